@@ -1,0 +1,1 @@
+//! Holdfast: a Redis-compatible server.
