@@ -1,1 +1,4 @@
 //! Holdfast: a Redis-compatible server.
+
+pub mod cli;
+pub mod config;

@@ -1,0 +1,119 @@
+//! Writes `tracing` events as the lines of a Redis log, so that existing log parsers keep working:
+//! `4711:M 21 Dec 2026 09:15:02.123 * Ready to accept connections`. Times are in UTC.
+//!
+//! `error!` and `warn!` are Redis's `warning`, `info!` is `notice`, `debug!` is `verbose` and `trace!` is `debug`.
+
+use std::fmt::{self, Write as _};
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write as _};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use tracing::field::Field;
+use tracing::subscriber::Interest;
+use tracing::{Event, Level, Metadata, Subscriber, span};
+
+use super::Failure;
+use crate::config::{Config, LogLevel};
+
+pub(super) fn install(config: &Config) -> Result<(), Failure> {
+    let file = config.logfile.as_ref().map(|path| config.dir.join(path));
+    if let Some(path) = &file {
+        open(path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
+    }
+    config.loglevel.activate();
+    Ok(tracing::subscriber::set_global_default(Log { file })?)
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
+}
+
+struct Log {
+    /// Opened anew for each line, so that log rotation needs no signal.
+    file: Option<PathBuf>,
+}
+
+fn severity(metadata: &Metadata<'_>) -> (LogLevel, char) {
+    match *metadata.level() {
+        Level::ERROR | Level::WARN => (LogLevel::Warning, '#'),
+        Level::INFO => (LogLevel::Notice, '*'),
+        Level::DEBUG => (LogLevel::Verbose, '-'),
+        Level::TRACE => (LogLevel::Debug, '.'),
+    }
+}
+
+impl Subscriber for Log {
+    /// `CONFIG SET loglevel` may change the answer of `enabled`, so it must not be cached.
+    fn register_callsite(&self, _: &'static Metadata<'static>) -> Interest {
+        Interest::sometimes()
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && severity(metadata).0.is_logged()
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut line =
+            format!("{}:M {} {}", std::process::id(), timestamp(now), severity(event.metadata()).1);
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            let _ = match field.name() {
+                "message" => write!(line, " {value:?}"),
+                name => write!(line, " {name}={value:?}"),
+            };
+        });
+        line.push('\n');
+        // A log that cannot be written must not stop the server, and there is nowhere else to say so.
+        let _ = match &self.file {
+            Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
+            None => io::stdout().write_all(line.as_bytes()),
+        };
+    }
+
+    // Spans are never enabled, so none of these is called.
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+fn timestamp(since_epoch: Duration) -> String {
+    let seconds = since_epoch.as_secs();
+    let (day, month, year) = date(seconds / 86_400);
+    let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    format!("{day:02} {month} {year} {hour:02}:{minute:02}:{second:02}.{:03}", since_epoch.subsec_millis())
+}
+
+/// The day, month and year that lie `days` after 1 January 1970.
+fn date(mut days: u64) -> (u64, &'static str, u64) {
+    const MONTHS: [&str; 12] =
+        ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+    let mut year = 1970_u64;
+    loop {
+        let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
+        let lengths = [31, 28 + u64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
+        for (month, length) in MONTHS.into_iter().zip(lengths) {
+            if days < length {
+                return (days + 1, month, year);
+            }
+            days -= length;
+        }
+        year += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timestamps_follow_the_calendar() {
+        assert_eq!(timestamp(Duration::ZERO), "01 Jan 1970 00:00:00.000");
+        assert_eq!(timestamp(Duration::from_millis(1_709_251_199_999)), "29 Feb 2024 23:59:59.999");
+        assert_eq!(timestamp(Duration::from_secs(4_107_542_400)), "01 Mar 2100 00:00:00.000");
+    }
+}

@@ -1,0 +1,70 @@
+//! The command line: `holdfast [file.conf] [--name value ...]`, read as `redis-server` reads it.
+//!
+//! Whatever stops start-up is reported as one line on standard error, with exit status 1.
+
+mod arguments;
+mod help;
+mod log;
+mod process;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use crate::config::Config;
+use arguments::Request;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+type Failure = Box<dyn std::error::Error>;
+
+/// Does what the process's arguments ask for.
+pub fn run() -> ExitCode {
+    let outcome = arguments::parse(std::env::args_os().skip(1)).and_then(|request| match request {
+        Request::Help => print(&help::text()),
+        Request::Version => print(&format!("holdfast {VERSION}\n")),
+        Request::Serve(config) => serve(*config),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With standard error closed, the exit status is all that can be said.
+            let _ = writeln!(io::stderr(), "holdfast: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Prints `text`. A reader that stops early, such as `head`, is no failure.
+fn print(text: &str) -> Result<(), Failure> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn serve(config: Config) -> Result<(), Failure> {
+    // As in Redis, relative paths in other settings start from `dir`.
+    std::env::set_current_dir(&config.dir)
+        .map_err(|error| format!("cannot use the directory {}: {error}", config.dir.display()))?;
+    log::install(&config)?;
+    process::abort_on_panic();
+    if config.daemonize {
+        process::daemonize().map_err(|error| format!("cannot run in the background: {error}"))?;
+    }
+    tracing::info!("Holdfast {VERSION} is starting");
+    let inert: Vec<_> = config.inert_directives().collect();
+    if !inert.is_empty() {
+        tracing::info!("These directives have no effect in Holdfast: {}", inert.join(", "));
+    }
+    let _pid_file = config.pidfile.as_deref().and_then(process::PidFile::create);
+    let error_is_unseen = config.daemonize || config.logfile.is_some();
+    run_server(config).inspect_err(|error| {
+        if error_is_unseen {
+            tracing::error!("{error}");
+        }
+    })
+}
+
+fn run_server(_: Config) -> Result<(), Failure> {
+    Err("this build has no runtime to serve with".into())
+}

@@ -1,0 +1,123 @@
+//! The Redis directives that Holdfast recognises without implementing.
+//!
+//! One that tunes something Holdfast does differently is accepted, so that an existing `redis.conf` works.
+//! One that asks for a missing feature is refused: running without it could lose or expose data.
+
+use super::{Access, Backing, Setting};
+
+type Names = &'static [&'static str];
+
+const fn inert(name: &'static str, aliases: Names, default: &'static str) -> Setting {
+    Setting { name, aliases, default, help: "", access: Access::Live, backing: Backing::Inert }
+}
+
+const fn missing(name: &'static str, aliases: Names, off: &'static str, feature: &'static str) -> Setting {
+    Setting { backing: Backing::Missing { feature }, ..inert(name, aliases, off) }
+}
+
+pub(super) static SETTINGS: &[Setting] = &[
+    // Redis's allocator, threads and process.
+    inert("activedefrag", &[], "no"),
+    inert("active-defrag-cycle-min", &[], "1"),
+    inert("active-defrag-cycle-max", &[], "25"),
+    inert("active-defrag-ignore-bytes", &[], "104857600"),
+    inert("active-defrag-max-scan-fields", &[], "1000"),
+    inert("active-defrag-threshold-lower", &[], "10"),
+    inert("active-defrag-threshold-upper", &[], "100"),
+    inert("jemalloc-bg-thread", &[], "yes"),
+    inert("disable-thp", &[], "yes"),
+    inert("io-threads", &[], "1"),
+    inert("io-threads-do-reads", &[], "no"),
+    inert("server-cpulist", &["server_cpulist"], ""),
+    inert("bio-cpulist", &["bio_cpulist"], ""),
+    inert("aof-rewrite-cpulist", &["aof_rewrite_cpulist"], ""),
+    inert("bgsave-cpulist", &["bgsave_cpulist"], ""),
+    inert("always-show-logo", &[], "no"),
+    inert("set-proc-title", &[], "yes"),
+    inert("proc-title-template", &[], "{title} {listen-addr} {server-mode}"),
+    inert("crash-log-enabled", &[], "yes"),
+    inert("crash-memcheck-enabled", &[], "yes"),
+    inert("ignore-warnings", &[], ""),
+    inert("locale-collate", &[], ""),
+    inert("oom-score-adj-values", &[], "0 200 800"),
+    inert("syslog-ident", &[], "redis"),
+    inert("syslog-facility", &[], "local0"),
+    inert("hide-user-data-from-log", &[], "no"),
+    // Tuning of mechanisms that Holdfast builds differently.
+    inert("activerehashing", &[], "yes"),
+    inert("active-expire-effort", &[], "1"),
+    inert("dynamic-hz", &[], "yes"),
+    inert("list-compress-depth", &[], "0"),
+    inert("maxmemory-eviction-tenacity", &[], "10"),
+    inert("max-new-connections-per-cycle", &[], "10"),
+    inert("max-new-tls-connections-per-cycle", &[], "1"),
+    inert("aof-rewrite-incremental-fsync", &[], "yes"),
+    inert("aof-timestamp-enabled", &[], "no"),
+    inert("rdb-save-incremental-fsync", &[], "yes"),
+    inert("rdb-del-sync-files", &[], "no"),
+    inert("sanitize-dump-payload", &[], "no"),
+    inert("latency-monitor-threshold", &[], "0"),
+    inert("latency-tracking", &[], "yes"),
+    inert("latency-tracking-info-percentiles", &[], "50 99 99.9"),
+    // Details of features that are off, since the directives that turn them on are refused.
+    inert("acllog-max-len", &[], "128"),
+    inert("acl-pubsub-default", &[], "resetchannels"),
+    inert("enable-module-command", &[], "no"),
+    inert("bind-source-addr", &[], ""),
+    inert("masterauth", &[], ""),
+    inert("masteruser", &[], ""),
+    inert("min-replicas-max-lag", &["min-slaves-max-lag"], "10"),
+    inert("propagation-error-behavior", &[], "ignore"),
+    inert("repl-backlog-size", &[], "1048576"),
+    inert("repl-backlog-ttl", &[], "3600"),
+    inert("repl-disable-tcp-nodelay", &[], "no"),
+    inert("repl-diskless-load", &[], "disabled"),
+    inert("repl-diskless-sync", &[], "yes"),
+    inert("repl-diskless-sync-delay", &[], "5"),
+    inert("repl-diskless-sync-max-replicas", &[], "0"),
+    inert("repl-ping-replica-period", &["repl-ping-slave-period"], "10"),
+    inert("repl-timeout", &[], "60"),
+    inert("replica-announce-ip", &["slave-announce-ip"], ""),
+    inert("replica-announce-port", &["slave-announce-port"], "0"),
+    inert("replica-announced", &[], "yes"),
+    inert("replica-ignore-disk-write-errors", &[], "no"),
+    inert("replica-ignore-maxmemory", &["slave-ignore-maxmemory"], "yes"),
+    inert("replica-lazy-flush", &["slave-lazy-flush"], "no"),
+    inert("replica-priority", &["slave-priority"], "100"),
+    inert("replica-read-only", &["slave-read-only"], "yes"),
+    inert("replica-serve-stale-data", &["slave-serve-stale-data"], "yes"),
+    inert("shutdown-timeout", &[], "10"),
+    inert("cluster-config-file", &[], "nodes.conf"),
+    inert("cluster-node-timeout", &[], "15000"),
+    inert("cluster-require-full-coverage", &[], "yes"),
+    // Switches of missing features, each with the value that means off.
+    missing("replicaof", &["slaveof"], "", "replication"),
+    missing("min-replicas-to-write", &["min-slaves-to-write"], "0", "replication"),
+    missing("cluster-enabled", &[], "no", "cluster mode"),
+    missing("tls-port", &[], "0", "TLS"),
+    missing("aclfile", &[], "", "access control lists"),
+    missing("supervised", &[], "no", "notifying a supervisor"),
+    missing("syslog-enabled", &[], "no", "logging to syslog"),
+    missing("oom-score-adj", &[], "no", "adjusting the OOM score"),
+    missing("maxmemory-clients", &[], "0", "evicting clients"),
+    missing("socket-mark-id", &[], "0", "marking sockets"),
+    missing("shutdown-on-sigint", &[], "default", "other ways to shut down on a signal"),
+    missing("shutdown-on-sigterm", &[], "default", "other ways to shut down on a signal"),
+];
+
+/// The missing feature behind a lower-case directive that is not in the table, if there is one.
+pub(super) fn missing_feature(directive: &str) -> Option<&'static str> {
+    match directive {
+        "user" => Some("access control lists"),
+        "loadmodule" => Some("modules"),
+        "rename-command" => Some("renaming commands"),
+        _ if directive.starts_with("tls-") => Some("TLS"),
+        _ if directive.starts_with("cluster-") => Some("cluster mode"),
+        "sentinel" => Some("running as a Sentinel"),
+        _ => None,
+    }
+}
+
+pub(super) fn refusal(feature: &str) -> String {
+    format!("Holdfast does not support {feature}")
+}

@@ -1,0 +1,270 @@
+//! The enums and compound values that settings take.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use super::kinds::{Kind, Named, byte_count};
+
+/// Declares an enum with the word for each variant. Real defaults are in the settings table.
+macro_rules! choice {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $name {
+            #[default]
+            $($(#[$variant_doc])* $variant,)+
+        }
+
+        impl Named for $name {
+            const ALL: &[Self] = &[$(Self::$variant),+];
+
+            fn word(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $word,)+
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str(self.word())
+            }
+        }
+    };
+}
+
+choice! {
+    /// When the log is forced to disk.
+    AppendFsync {
+        Everysec = "everysec",
+        Always = "always",
+        No = "no",
+    }
+}
+
+choice! {
+    /// The least severe messages that reach the log.
+    LogLevel {
+        Debug = "debug",
+        Verbose = "verbose",
+        Notice = "notice",
+        Warning = "warning",
+        Nothing = "nothing",
+    }
+}
+
+choice! {
+    /// Which clients may use a dangerous feature.
+    Permit {
+        No = "no",
+        Yes = "yes",
+        /// Only those on loopback or the Unix socket.
+        Local = "local",
+    }
+}
+
+choice! {
+    /// Which keys go when `maxmemory` is reached.
+    EvictionPolicy {
+        VolatileLru = "volatile-lru",
+        VolatileLfu = "volatile-lfu",
+        VolatileRandom = "volatile-random",
+        VolatileTtl = "volatile-ttl",
+        AllkeysLru = "allkeys-lru",
+        AllkeysLfu = "allkeys-lfu",
+        AllkeysRandom = "allkeys-random",
+        NoEviction = "noeviction",
+    }
+}
+
+choice! {
+    /// How a command reaches a shard that another core owns.
+    Routing {
+        /// Whichever is cheaper at the moment.
+        Auto = "auto",
+        /// Hand the command to the owner wherever that is possible.
+        Post = "post",
+        /// Take the shard's latch and run the command in place.
+        Borrow = "borrow",
+    }
+}
+
+choice! {
+    /// The kernel interface for sockets and the log.
+    IoBackend {
+        /// io_uring, or epoll where that is denied.
+        Auto = "auto",
+        IoUring = "io_uring",
+        Epoll = "epoll",
+    }
+}
+
+impl Permit {
+    pub fn allows(self, client_is_local: bool) -> bool {
+        self == Self::Yes || (self == Self::Local && client_is_local)
+    }
+}
+
+impl EvictionPolicy {
+    /// Whether keys carry a use count rather than the time of their last use.
+    pub fn is_lfu(self) -> bool {
+        matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
+    }
+}
+
+static ACTIVE_LOG_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+
+impl LogLevel {
+    /// Makes this the threshold of the process's log.
+    pub fn activate(self) {
+        ACTIVE_LOG_LEVEL.store(self as u8, Ordering::Relaxed);
+    }
+
+    /// Whether messages of this level reach the process's log.
+    pub fn is_logged(self) -> bool {
+        self as u8 >= ACTIVE_LOG_LEVEL.load(Ordering::Relaxed)
+    }
+}
+
+/// Save a snapshot once `seconds` have passed and at least `changes` writes were made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SavePoint {
+    pub seconds: u64,
+    pub changes: u64,
+}
+
+pub(super) struct SavePoints;
+
+impl Kind<Vec<SavePoint>> for SavePoints {
+    fn parse(&self, text: &str, _: &Vec<SavePoint>) -> Result<Vec<SavePoint>, String> {
+        let words: Vec<&str> = text.split_ascii_whitespace().collect();
+        let point = |pair: &[&str]| {
+            let seconds = pair.first()?.parse().ok().filter(|&seconds| seconds > 0)?;
+            Some(SavePoint { seconds, changes: pair.get(1)?.parse().ok()? })
+        };
+        words.chunks(2).map(point).collect::<Option<_>>().ok_or_else(|| "Invalid save parameters".to_owned())
+    }
+
+    fn show(&self, value: &Vec<SavePoint>) -> String {
+        value.iter().map(|point| format!("{} {}", point.seconds, point.changes)).collect::<Vec<_>>().join(" ")
+    }
+
+    fn hint(&self) -> String {
+        "seconds changes ...".to_owned()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
+    }
+}
+
+/// One address of `bind`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BindAddress {
+    /// As it was written: an IP address, a host name, `*` or `::*`.
+    pub host: String,
+    /// Written with a leading `-`: start-up goes on if the machine lacks this address.
+    pub optional: bool,
+}
+
+impl BindAddress {
+    /// The host in a form that a resolver takes, with the wildcards spelled out.
+    pub fn resolvable_host(&self) -> &str {
+        match self.host.as_str() {
+            "*" => "0.0.0.0",
+            "::*" => "::",
+            host => host,
+        }
+    }
+}
+
+impl fmt::Display for BindAddress {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}{}", if self.optional { "-" } else { "" }, self.host)
+    }
+}
+
+pub(super) struct BindAddresses;
+
+impl Kind<Vec<BindAddress>> for BindAddresses {
+    fn parse(&self, text: &str, _: &Vec<BindAddress>) -> Result<Vec<BindAddress>, String> {
+        let address = |word: &str| BindAddress {
+            host: word.strip_prefix('-').unwrap_or(word).to_owned(),
+            optional: word.starts_with('-'),
+        };
+        Ok(text.split_ascii_whitespace().map(address).collect())
+    }
+
+    fn show(&self, value: &Vec<BindAddress>) -> String {
+        value.iter().map(BindAddress::to_string).collect::<Vec<_>>().join(" ")
+    }
+
+    fn hint(&self) -> String {
+        "address ...".to_owned()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
+    }
+}
+
+/// When a client that does not read its replies is disconnected. A limit of 0 is no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OutputLimit {
+    /// Bytes pending at which the client goes at once.
+    pub hard: u64,
+    /// Bytes pending at which the client goes after `soft_seconds`.
+    pub soft: u64,
+    pub soft_seconds: u64,
+}
+
+/// `client-output-buffer-limit`, by class of client.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OutputLimits {
+    pub normal: OutputLimit,
+    pub replica: OutputLimit,
+    pub pubsub: OutputLimit,
+}
+
+pub(super) struct LimitsByClass;
+
+impl Kind<OutputLimits> for LimitsByClass {
+    fn parse(&self, text: &str, current: &OutputLimits) -> Result<OutputLimits, String> {
+        let words: Vec<&str> = text.split_ascii_whitespace().collect();
+        let (groups, []) = words.as_chunks::<4>() else {
+            return Err("Wrong number of arguments in buffer limit configuration.".to_owned());
+        };
+        let mut limits = *current;
+        for [class, hard, soft, seconds] in groups {
+            let limit = match class.to_ascii_lowercase().as_str() {
+                "normal" => &mut limits.normal,
+                "replica" | "slave" => &mut limits.replica,
+                "pubsub" => &mut limits.pubsub,
+                _ => return Err("Invalid client class specified in buffer limit configuration.".to_owned()),
+            };
+            let (Some(hard), Some(soft), Ok(soft_seconds)) =
+                (byte_count(hard), byte_count(soft), seconds.parse())
+            else {
+                return Err(
+                    "Error in hard, soft or soft_seconds setting in buffer limit configuration.".into()
+                );
+            };
+            *limit = OutputLimit { hard, soft, soft_seconds };
+        }
+        Ok(limits)
+    }
+
+    fn show(&self, value: &OutputLimits) -> String {
+        [("normal", value.normal), ("slave", value.replica), ("pubsub", value.pubsub)]
+            .map(|(class, limit)| format!("{class} {} {} {}", limit.hard, limit.soft, limit.soft_seconds))
+            .join(" ")
+    }
+
+    fn hint(&self) -> String {
+        "class hard soft seconds ...".to_owned()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
+    }
+}
