@@ -2,3 +2,7 @@
 
 pub mod cli;
 pub mod config;
+pub mod glob;
+pub mod memory;
+pub mod number;
+pub mod resp;

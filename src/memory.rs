@@ -1,0 +1,89 @@
+//! The allocator, the count of bytes in use, and cache hints.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use mimalloc::MiMalloc;
+
+/// A thread reports to the shared count in steps of this size, so that cores rarely touch it.
+const REPORT_BYTES: isize = 16 << 10;
+
+static USED: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: every call goes to mimalloc unchanged; the counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(block_size(layout.size()) as isize);
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(block_size(layout.size()) as isize);
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-(block_size(layout.size()) as isize));
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.dealloc(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(block_size(size) as isize - block_size(layout.size()) as isize);
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.realloc(block, layout, size) }
+    }
+}
+
+/// What a request for `size` bytes really takes: the allocator has four sizes per power of two.
+#[inline]
+pub fn block_size(size: usize) -> usize {
+    let step = (1usize << (size | 1).ilog2().saturating_sub(2)).clamp(16, 4096);
+    size.wrapping_add(step - 1) & !(step - 1)
+}
+
+#[inline]
+fn count(change: isize) {
+    let unreported = UNREPORTED.get().wrapping_add(change);
+    if unreported.unsigned_abs() < REPORT_BYTES as usize {
+        UNREPORTED.set(unreported);
+    } else {
+        UNREPORTED.set(0);
+        USED.fetch_add(unreported, Relaxed);
+    }
+}
+
+/// Bytes allocated by the whole process, to within 16 KiB per other thread.
+#[inline]
+pub fn used() -> usize {
+    (USED.load(Relaxed) + UNREPORTED.get()).max(0) as usize
+}
+
+/// Starts loading the cache line at `address`.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and cannot fault, whatever the address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}

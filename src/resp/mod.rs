@@ -1,0 +1,9 @@
+//! The wire protocol: requests in, RESP2 or RESP3 replies out.
+
+mod inline;
+mod reply;
+mod request;
+
+pub use inline::split_words;
+pub use reply::{Deferred, Protocol, Reply, write_command};
+pub use request::{Parser, ProtocolError, Request, RequestLimits};

@@ -1,0 +1,234 @@
+//! Writes replies. A command states what it means (a map, a double); the protocol picks the bytes.
+
+use crate::number::format_f64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+#[derive(Default)]
+pub struct Reply {
+    pub bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+/// The place of a header whose count is known only after its elements are written.
+#[must_use]
+pub struct Deferred(usize);
+
+impl Reply {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    /// Appends bytes that are already in the protocol.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// `text` starts with its code, such as `ERR`.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    /// A newline in a user's text would end the reply early and forge another.
+    fn line(&mut self, marker: u8, text: &[u8]) {
+        self.bytes.push(marker);
+        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn integer(&mut self, number: i64) {
+        match usize::try_from(number) {
+            Ok(count) => self.count(count),
+            Err(_) => self.line(b':', itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    /// An integer reply from a length or a count.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        header(&mut self.bytes, b':', count);
+    }
+
+    /// The integer 1 or 0 in both protocols, which is how commands say yes and no.
+    #[inline]
+    pub fn flag(&mut self, yes: bool) {
+        self.count(usize::from(yes));
+    }
+
+    /// RESP3's boolean.
+    pub fn boolean(&mut self, yes: bool) {
+        if self.is_resp3() { self.raw(if yes { b"#t\r\n" } else { b"#f\r\n" }) } else { self.flag(yes) }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// One bulk string of `len` bytes that is stored in pieces.
+    pub fn bulk_chunks<'a>(&mut self, len: usize, chunks: impl IntoIterator<Item = &'a [u8]>) {
+        self.bytes.reserve(len + 32);
+        header(&mut self.bytes, b'$', len);
+        chunks.into_iter().for_each(|chunk| self.raw(chunk));
+        self.raw(b"\r\n");
+    }
+
+    pub fn bulk_integer(&mut self, number: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(number));
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    /// Text for people, as `INFO` gives.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        header(&mut self.bytes, b'=', text.len() + 4);
+        [b"txt:", text, b"\r\n"].iter().for_each(|part| self.raw(part));
+    }
+
+    pub fn double(&mut self, number: f64) {
+        let text = format_f64(number);
+        if self.is_resp3() { self.line(b',', &text) } else { self.bulk(&*text) }
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        if self.is_resp3() { self.line(b'(', digits) } else { self.bulk(digits) }
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"$-1\r\n") }
+    }
+
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    pub fn set(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'~', len) } else { self.array(len) }
+    }
+
+    pub fn push(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'>', len) } else { self.array(len) }
+    }
+
+    pub fn defer(&self) -> Deferred {
+        Deferred(self.bytes.len())
+    }
+
+    /// Puts a header in its place: `out.fill(place, |out| out.array(count))`.
+    pub fn fill(&mut self, place: Deferred, write_header: impl FnOnce(&mut Self)) {
+        let end = self.bytes.len();
+        write_header(self);
+        let header_len = self.bytes.len() - end;
+        self.bytes[place.0..].rotate_right(header_len);
+    }
+}
+
+/// Appends a command as a client would send it.
+#[inline]
+pub fn write_command(out: &mut Vec<u8>, arguments: &[impl AsRef<[u8]>]) {
+    header(out, b'*', arguments.len());
+    for argument in arguments {
+        bulk(out, argument.as_ref());
+    }
+}
+
+#[inline]
+fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + 32);
+    header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline(always)]
+fn header(out: &mut Vec<u8>, marker: u8, number: usize) {
+    let digit = |place: usize| b'0' + (number / place % 10) as u8;
+    match number {
+        0..10 => out.extend_from_slice(&[marker, digit(1), b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[marker, digit(10), digit(1), b'\r', b'\n']),
+        _ => long_header(out, marker, number),
+    }
+}
+
+fn long_header(out: &mut Vec<u8>, marker: u8, number: usize) {
+    out.push(marker);
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_protocol_gets_its_own_form() {
+        for (protocol, expected) in [
+            (Protocol::Resp2, "*4\r\n$1\r\na\r\n$3\r\n1.5\r\n:-120\r\n$-1\r\n"),
+            (Protocol::Resp3, "%2\r\n$1\r\na\r\n,1.5\r\n:-120\r\n_\r\n"),
+        ] {
+            let mut out = Reply::new(protocol);
+            let place = out.defer();
+            out.bulk("a");
+            out.double(1.5);
+            out.integer(-120);
+            out.null();
+            out.fill(place, |out| out.map(2));
+            assert_eq!(out.bytes, expected.as_bytes());
+        }
+    }
+
+    #[test]
+    fn an_error_stays_on_one_line() {
+        let mut out = Reply::default();
+        out.error("ERR no\r\n+OK");
+        assert_eq!(out.bytes, b"-ERR no  +OK\r\n");
+    }
+}
