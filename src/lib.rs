@@ -6,3 +6,4 @@ pub mod glob;
 pub mod memory;
 pub mod number;
 pub mod resp;
+pub mod store;

@@ -1,0 +1,3 @@
+//! The data: keys, their values and their deadlines.
+
+pub mod value;

@@ -1,0 +1,45 @@
+//! An element of a large collection: immutable bytes whose clone never copies more than a few words.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+/// What fits beside a tag and a length in the three words that the shared form needs anyway.
+const INLINE_BYTES_MAX: usize = 22;
+
+#[derive(Clone, Debug)]
+pub(super) enum Blob {
+    Inline(u8, [u8; INLINE_BYTES_MAX]),
+    Shared(Arc<[u8]>),
+}
+
+impl Blob {
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Inline(..) => 0,
+            Self::Shared(bytes) => bytes.len() + 2 * size_of::<usize>(),
+        }
+    }
+}
+
+impl From<&[u8]> for Blob {
+    fn from(bytes: &[u8]) -> Self {
+        if bytes.len() > INLINE_BYTES_MAX {
+            return Self::Shared(bytes.into());
+        }
+        let mut inline = [0; INLINE_BYTES_MAX];
+        inline[..bytes.len()].copy_from_slice(bytes);
+        Self::Inline(bytes.len() as u8, inline)
+    }
+}
+
+impl Deref for Blob {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Inline(len, bytes) => &bytes[..usize::from(*len)],
+            Self::Shared(bytes) => bytes,
+        }
+    }
+}

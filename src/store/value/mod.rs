@@ -1,0 +1,176 @@
+//! The values that a key can hold, other than short strings.
+//!
+//! - A small collection is one allocation, with its elements in the order that Redis would give them.
+//! - A large one is made of shared chunks. Cloning it is O(1), and a write after a clone copies one chunk and
+//!   the path to it. No operation on one element costs more as the value grows, beyond O(log n).
+//! - A snapshot takes a copy with [`Value::freeze`] and consumes it with the type's `drain_chunk`, which
+//!   returns true once nothing is left. A value that is partly drained or released is good for nothing else.
+
+mod blob;
+mod hash;
+mod integers;
+mod ledger;
+mod limits;
+mod list;
+mod packed;
+mod ranking;
+mod rope;
+mod set;
+mod sorted_set;
+mod table;
+mod text;
+
+use std::fmt;
+use std::ops::Range;
+
+pub use hash::{Field, Hash};
+pub use limits::Limits;
+pub use list::{End, List};
+pub use set::{Member, Set};
+pub use sorted_set::SortedSet;
+pub use text::{Str, Text};
+
+#[derive(Clone)]
+pub enum Value {
+    Text(Text),
+    List(List),
+    Hash(Hash),
+    Set(Set),
+    SortedSet(SortedSet),
+}
+
+// Every key that holds a collection pays for this.
+const _: () = assert!(size_of::<Value>() <= 32);
+
+/// Evaluates the same expression for whichever type the value has.
+macro_rules! for_any_type {
+    ($value:expr, $inner:ident => $body:expr) => {
+        match $value {
+            Value::Text($inner) => $body,
+            Value::List($inner) => $body,
+            Value::Hash($inner) => $body,
+            Value::Set($inner) => $body,
+            Value::SortedSet($inner) => $body,
+        }
+    };
+}
+
+impl Value {
+    /// The name that `TYPE` gives.
+    pub fn type_name(&self) -> &'static str {
+        match self {
+            Self::Text(_) => "string",
+            Self::List(_) => "list",
+            Self::Hash(_) => "hash",
+            Self::Set(_) => "set",
+            Self::SortedSet(_) => "zset",
+        }
+    }
+
+    /// The name that `OBJECT ENCODING` gives: that of the Redis encoding which plays the same part.
+    pub fn encoding(&self) -> &'static str {
+        match self {
+            Self::Text(_) => "raw",
+            Self::List(list) => list.encoding(),
+            Self::Hash(hash) => hash.encoding(),
+            Self::Set(set) => set.encoding(),
+            Self::SortedSet(set) => set.encoding(),
+        }
+    }
+
+    /// Whether this is a collection whose key must go because it has no element left.
+    pub fn is_empty(&self) -> bool {
+        match self {
+            Self::Text(_) => false,
+            Self::List(list) => list.is_empty(),
+            Self::Hash(hash) => hash.is_empty(),
+            Self::Set(set) => set.is_empty(),
+            Self::SortedSet(set) => set.is_empty(),
+        }
+    }
+
+    /// Whether the value is in its chunked form.
+    pub fn is_large(&self) -> bool {
+        match self {
+            Self::Text(_) => true,
+            Self::List(list) => list.is_large(),
+            Self::Hash(hash) => hash.is_large(),
+            Self::Set(set) => set.is_large(),
+            Self::SortedSet(set) => set.is_large(),
+        }
+    }
+
+    /// Bytes in use: exact for small values, estimated from a few chunks for large ones.
+    pub fn memory_usage(&self) -> usize {
+        size_of::<Self>() + for_any_type!(self, value => value.heap_bytes())
+    }
+
+    /// A clone that is also told which chunks later writes take from under it.
+    pub fn freeze(&mut self) -> Self {
+        for_any_type!(self, value => value.freeze().into())
+    }
+
+    /// On a frozen copy, roughly how many bytes it alone keeps alive because the live value was written.
+    pub fn displaced_bytes(&self) -> usize {
+        for_any_type!(self, value => value.displaced_bytes())
+    }
+
+    /// Frees a bounded piece of a value that is being discarded; true when dropping the rest is cheap.
+    pub fn release_some(&mut self) -> bool {
+        for_any_type!(self, value => value.release_some())
+    }
+
+    /// The soonest deadline of any hash field, in Unix milliseconds.
+    #[inline]
+    pub fn next_field_deadline(&self) -> Option<i64> {
+        Hash::of(self)?.next_deadline()
+    }
+}
+
+impl fmt::Debug for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} ({}) of {}",
+            self.type_name(),
+            self.encoding(),
+            for_any_type!(self, value => value.len())
+        )
+    }
+}
+
+/// One of the types that a [`Value`] can be.
+pub trait Typed {
+    fn of(value: &Value) -> Option<&Self>;
+    fn of_mut(value: &mut Value) -> Option<&mut Self>;
+}
+
+macro_rules! impl_typed {
+    ($($name:ident),*) => {$(
+        impl Typed for $name {
+            #[inline]
+            fn of(value: &Value) -> Option<&Self> {
+                if let Value::$name(inner) = value { Some(inner) } else { None }
+            }
+
+            #[inline]
+            fn of_mut(value: &mut Value) -> Option<&mut Self> {
+                if let Value::$name(inner) = value { Some(inner) } else { None }
+            }
+        }
+
+        impl From<$name> for Value {
+            fn from(inner: $name) -> Self {
+                Self::$name(inner)
+            }
+        }
+    )*};
+}
+
+impl_typed!(Text, List, Hash, Set, SortedSet);
+
+/// The part of `range` below `len`.
+fn clamp(range: Range<usize>, len: usize) -> Range<usize> {
+    let end = range.end.min(len);
+    range.start.min(end)..end
+}
