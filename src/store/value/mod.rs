@@ -18,6 +18,8 @@ mod rope;
 mod set;
 mod sorted_set;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::fmt;
