@@ -1,0 +1,55 @@
+//! The program's arguments and configuration file.
+
+use std::process::Command;
+
+use crate::support::{Server, holdfast_binary};
+
+fn printed_by(flag: &str) -> String {
+    let output = Command::new(holdfast_binary()).arg(flag).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn help_lists_settings_with_their_defaults() {
+    assert!(printed_by("--help").contains("--appendfsync <everysec|always|no>  (default: everysec)"));
+}
+
+#[test]
+fn version_names_the_release() {
+    assert_eq!(printed_by("--version"), format!("holdfast {}\n", env!("CARGO_PKG_VERSION")));
+}
+
+#[test]
+fn a_bad_setting_stops_start_up_and_creates_no_file() {
+    for (name, value, cause) in [
+        ("appendfsync", "sometimes", "appendfsync: argument(s) must be one of"),
+        ("shards", "129", "shards: argument must be between 0 and 128"),
+        ("apendonly", "yes", "did you mean 'appendonly'?"),
+        ("cluster-enabled", "yes", "does not support cluster mode"),
+        ("dir", "absent", "dir: No such file or directory"),
+        ("logfile", "absent/log", "cannot open the log file"),
+    ] {
+        let launcher = Server::holdfast().with_log("always").with(name, value);
+        let line = launcher.start_refused();
+        assert!(line.contains(cause), "{line}");
+        assert_eq!(launcher.dir().read_dir().unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn shared_settings_have_the_defaults_of_redis() {
+    // The harness sets these. Also, Holdfast listens on loopback unless told otherwise.
+    let exempt = ["port", "dir", "save", "enable-debug-command", "bind"];
+    let oracle = Server::oracle().start();
+    let mut db = oracle.client();
+    let defaults = holdfast::config::Config::default();
+    let mut compared = 0;
+    for setting in holdfast::config::settings().filter(|setting| !exempt.contains(&setting.name)) {
+        if let [_, theirs] = db.call(&["CONFIG", "GET", setting.name]).into_items().as_slice() {
+            assert_eq!(defaults.get(setting), theirs.text(), "{}", setting.name);
+            compared += 1;
+        }
+    }
+    assert!(compared > 100, "only {compared} settings are shared");
+}

@@ -1,0 +1,12 @@
+//! Tests of the server as a client sees it. They share one binary, because linking is the slow step.
+//!
+//! | Variable | Meaning |
+//! |---|---|
+//! | `SEED` | Replays a random test; each prints its seed first. |
+//! | `HOLDFAST_ORACLE` | The stock server to compare with; the default is `redis-server`. |
+//! | `HOLDFAST_BINARY` | The Holdfast to test, such as a release build; the default is Cargo's. |
+//! | `HOLDFAST_SHARED` | A directory with `rdb-corpus/`; tests that need it skip without it. |
+
+pub mod support;
+
+mod command_line;
