@@ -5,5 +5,6 @@ pub mod config;
 pub mod glob;
 pub mod memory;
 pub mod number;
+pub mod persist;
 pub mod resp;
 pub mod store;

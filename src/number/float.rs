@@ -71,19 +71,26 @@ impl Deref for FloatText {
 pub fn format_f64(number: f64) -> FloatText {
     /// Up to here Redis prints whole numbers in full.
     const WHOLE_MAX: f64 = (1u64 << 62) as f64;
+    if number == 0.0 || number.abs() > WHOLE_MAX || number != (number as i64) as f64 {
+        return format_shortest(number);
+    }
     let mut text = FloatText::EMPTY;
-    let size = number.abs();
+    text.push(itoa::Buffer::new().format(number as i64).as_bytes());
+    text
+}
+
+/// As [`format_f64`], but a round whole number may get an exponent too, as in `DEBUG DIGEST`.
+pub fn format_shortest(number: f64) -> FloatText {
+    let mut text = FloatText::EMPTY;
     if number.is_sign_negative() && !number.is_nan() {
         text.push(b"-");
     }
     if number.is_nan() {
         text.push(b"nan");
-    } else if size.is_infinite() {
+    } else if number.is_infinite() {
         text.push(b"inf");
-    } else if size <= WHOLE_MAX && size == (size as u64) as f64 {
-        text.push(itoa::Buffer::new().format(size as u64).as_bytes());
     } else {
-        let (digits, exponent) = shortest_digits(size);
+        let (digits, exponent) = shortest_digits(number.abs());
         lay_out(&mut text, &digits, exponent);
     }
     text

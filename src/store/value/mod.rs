@@ -17,6 +17,7 @@ mod ranking;
 mod rope;
 mod set;
 mod sorted_set;
+pub mod stream;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ pub use limits::Limits;
 pub use list::{End, List};
 pub use set::{Member, Set};
 pub use sorted_set::SortedSet;
+pub use stream::Stream;
 pub use text::{Str, Text};
 
 #[derive(Clone)]
@@ -39,6 +41,14 @@ pub enum Value {
     Hash(Hash),
     Set(Set),
     SortedSet(SortedSet),
+    Stream(Box<Stream>),
+}
+
+/// Whatever a key holds: a short string, which the keyspace stores inline, or a [`Value`].
+#[derive(Clone, Copy, Debug)]
+pub enum ValueRef<'a> {
+    Str(&'a [u8]),
+    Value(&'a Value),
 }
 
 // Every key that holds a collection pays for this.
@@ -53,6 +63,7 @@ macro_rules! for_any_type {
             Value::Hash($inner) => $body,
             Value::Set($inner) => $body,
             Value::SortedSet($inner) => $body,
+            Value::Stream($inner) => $body,
         }
     };
 }
@@ -66,6 +77,7 @@ impl Value {
             Self::Hash(_) => "hash",
             Self::Set(_) => "set",
             Self::SortedSet(_) => "zset",
+            Self::Stream(_) => "stream",
         }
     }
 
@@ -77,13 +89,14 @@ impl Value {
             Self::Hash(hash) => hash.encoding(),
             Self::Set(set) => set.encoding(),
             Self::SortedSet(set) => set.encoding(),
+            Self::Stream(_) => "stream",
         }
     }
 
     /// Whether this is a collection whose key must go because it has no element left.
     pub fn is_empty(&self) -> bool {
         match self {
-            Self::Text(_) => false,
+            Self::Text(_) | Self::Stream(_) => false,
             Self::List(list) => list.is_empty(),
             Self::Hash(hash) => hash.is_empty(),
             Self::Set(set) => set.is_empty(),
@@ -99,6 +112,7 @@ impl Value {
             Self::Hash(hash) => hash.is_large(),
             Self::Set(set) => set.is_large(),
             Self::SortedSet(set) => set.is_large(),
+            Self::Stream(stream) => stream.is_large(),
         }
     }
 
@@ -136,7 +150,7 @@ impl fmt::Debug for Value {
             "{} ({}) of {}",
             self.type_name(),
             self.encoding(),
-            for_any_type!(self, value => value.len())
+            for_any_type!(self, value => value.len().to_string())
         )
     }
 }
@@ -163,13 +177,13 @@ macro_rules! impl_typed {
 
         impl From<$name> for Value {
             fn from(inner: $name) -> Self {
-                Self::$name(inner)
+                Self::$name(inner.into())
             }
         }
     )*};
 }
 
-impl_typed!(Text, List, Hash, Set, SortedSet);
+impl_typed!(Text, List, Hash, Set, SortedSet, Stream);
 
 /// The part of `range` below `len`.
 fn clamp(range: Range<usize>, len: usize) -> Range<usize> {

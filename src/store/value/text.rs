@@ -120,7 +120,7 @@ impl Text {
         Self { chunks: Arc::clone(&self.chunks), ledger: self.ledger.open() }
     }
 
-    pub(super) fn displaced_bytes(&self) -> usize {
+    pub fn displaced_bytes(&self) -> usize {
         self.ledger.bytes()
     }
 

@@ -1,0 +1,3 @@
+//! Data at rest.
+
+pub mod rdb;
