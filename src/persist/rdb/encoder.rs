@@ -3,11 +3,13 @@
 //! Collections are written in their plain types, which every server reads and repacks by its own settings.
 //! A record depends on no other but the last `select_db`, so the output of several encoders can be joined.
 
+use super::blob::ListpackWriter;
 use super::format::{VERSION_BASE, VERSION_FIELD_DEADLINES, VERSION_FUNCTIONS, kind, opcode};
 use super::large::LargeValue;
 use super::sink::{StringWriter, put_length, put_time};
 use super::write_stream;
-use crate::store::value::{Field, Value, ValueRef};
+use crate::number::format_f64;
+use crate::store::value::{Field, SortedSet, Value, ValueRef};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct KeyMeta<'a> {
@@ -66,7 +68,11 @@ impl Encoder {
     /// Starts a key whose value is written in steps. Nothing else may come between them in the output.
     pub fn begin_key(&mut self, out: &mut Vec<u8>, meta: &KeyMeta<'_>, frozen: Value) -> LargeValue {
         self.open_key(out, meta, ValueRef::Value(&frozen));
-        LargeValue::begin(out, frozen)
+        if frozen.is_large() {
+            return LargeValue::begin(out, frozen);
+        }
+        self.value(out, ValueRef::Value(&frozen));
+        LargeValue::DONE
     }
 
     fn open_key(&mut self, out: &mut Vec<u8>, meta: &KeyMeta<'_>, value: ValueRef<'_>) {
@@ -90,6 +96,7 @@ impl Encoder {
             ValueRef::Str(_) | ValueRef::Value(Value::Text(_)) => kind::STRING,
             ValueRef::Value(Value::List(_)) => kind::LIST,
             ValueRef::Value(Value::Set(_)) => kind::SET,
+            ValueRef::Value(Value::SortedSet(set)) if needs_listpack(set) => kind::SORTED_SET_LISTPACK,
             ValueRef::Value(Value::SortedSet(_)) => kind::SORTED_SET,
             ValueRef::Value(Value::Hash(hash)) => {
                 hash.next_deadline().map_or(kind::HASH, |_| kind::HASH_DEADLINES)
@@ -98,7 +105,7 @@ impl Encoder {
         };
         self.version = self.version.max(match kind {
             kind::HASH_DEADLINES => VERSION_FIELD_DEADLINES,
-            kind::STREAM_COUNTERS => VERSION_FUNCTIONS,
+            kind::STREAM_COUNTERS | kind::SORTED_SET_LISTPACK => VERSION_FUNCTIONS,
             _ => VERSION_BASE,
         });
         out.push(kind);
@@ -107,6 +114,7 @@ impl Encoder {
     pub(super) fn value(&mut self, out: &mut Vec<u8>, value: ValueRef<'_>) {
         let value = match value {
             ValueRef::Str(bytes) => return self.strings.put(out, bytes),
+            ValueRef::Value(Value::SortedSet(set)) if needs_listpack(set) => return self.listpack(out, set),
             ValueRef::Value(value) => value,
         };
         let earliest = put_collection_header(out, value);
@@ -122,6 +130,17 @@ impl Encoder {
         }
     }
 
+    fn listpack(&mut self, out: &mut Vec<u8>, set: &SortedSet) {
+        let mut listpack = Vec::new();
+        let mut writer = ListpackWriter::new(&mut listpack);
+        for (member, score) in set.iter() {
+            writer.text(member);
+            writer.text(&format_f64(score));
+        }
+        writer.finish();
+        self.strings.put(out, &listpack);
+    }
+
     pub(super) fn scored(&mut self, out: &mut Vec<u8>, member: &[u8], score: f64) {
         self.strings.put(out, member);
         out.extend_from_slice(&score.to_le_bytes());
@@ -135,6 +154,11 @@ impl Encoder {
         self.strings.put(out, field.name);
         self.strings.put(out, field.value);
     }
+}
+
+/// A small set would lose a score of negative zero when a loader packed it, so it is sent already packed.
+fn needs_listpack(set: &SortedSet) -> bool {
+    !set.is_large() && set.iter().any(|(_, score)| score == 0.0 && score.is_sign_negative())
 }
 
 /// Writes what precedes the elements of a list, set, sorted set or hash, and returns a hash's soonest deadline.

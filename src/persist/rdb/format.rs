@@ -7,7 +7,7 @@
 /// The oldest version we write: the first with streams and eviction data, read by Redis 5 and later.
 pub const VERSION_BASE: u16 = 9;
 pub const VERSION_FIRST_CHECKSUM: u16 = 5;
-/// Adds functions and the counters of streams (Redis 7.0).
+/// Adds functions, listpacks and the counters of streams (Redis 7.0).
 pub const VERSION_FUNCTIONS: u16 = 10;
 /// Adds hash field deadlines (Redis 7.4). The newest Redis version we read.
 pub const VERSION_FIELD_DEADLINES: u16 = 12;

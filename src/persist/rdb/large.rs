@@ -28,6 +28,8 @@ enum TextPhase {
 }
 
 impl LargeValue {
+    pub(super) const DONE: Self = Self(None);
+
     pub(super) fn begin(out: &mut Vec<u8>, value: Value) -> Self {
         Self(Some(match value {
             Value::Text(text) => Rest::Text(text, TextPhase::Measuring { seen: 0, stored: 0 }),

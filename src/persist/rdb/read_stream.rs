@@ -22,7 +22,8 @@ pub fn read<R: BufRead>(source: &mut Source<R>, kind: u8, buffer: &mut Vec<u8>) 
         source.string(buffer)?;
         read_node(StreamId::from_bits(u128::from_be_bytes(base)), buffer, &mut stream)?;
     }
-    ensure(source.length()? == stream.len(), "a stream has the wrong length")?;
+    // Some real files state a length that their entries do not bear out, and stock servers load them.
+    let _length = source.length()?;
     let last_id = id(source)?;
     ensure(last_id >= stream.last_id, "a stream holds an entry past its last ID")?;
     stream.last_id = last_id;

@@ -104,6 +104,22 @@ impl ValueReader {
         }))
     }
 
+    /// Skips the packed forms that `count` elements would outgrow: filling one takes quadratic time.
+    fn limits_for(&self, count: u64) -> Limits {
+        let mut limits = self.limits;
+        for entries_max in [
+            &mut limits.hash_max_listpack_entries,
+            &mut limits.set_max_intset_entries,
+            &mut limits.set_max_listpack_entries,
+            &mut limits.zset_max_listpack_entries,
+        ] {
+            if count > *entries_max as u64 {
+                *entries_max = 0;
+            }
+        }
+        limits
+    }
+
     fn list<R: BufRead>(&mut self, source: &mut Source<R>, kind: u8) -> Parsed<List> {
         let mut list = List::default();
         let nodes = if kind == kind::LIST_ZIPLIST { 1 } else { source.length()? };
@@ -131,10 +147,11 @@ impl ValueReader {
     }
 
     fn set<R: BufRead>(&mut self, source: &mut Source<R>) -> Parsed<Set> {
-        let mut set = Set::default();
-        for _ in 0..source.length()? {
+        let (mut set, count) = (Set::default(), source.length()?);
+        let limits = &self.limits_for(count);
+        for _ in 0..count {
             source.string(&mut self.string)?;
-            self.add_member(&mut set, &self.string)?;
+            add_member(limits, &mut set, &self.string)?;
         }
         Ok(set)
     }
@@ -143,18 +160,15 @@ impl ValueReader {
         source.string(&mut self.string)?;
         let (mut set, mut elements) = (Set::default(), Elements::new(layout, &self.string)?);
         while let Some(member) = elements.next()? {
-            self.add_member(&mut set, member.text(&mut itoa::Buffer::new()))?;
+            add_member(&self.limits, &mut set, member.text(&mut itoa::Buffer::new()))?;
         }
         Ok(set)
     }
 
-    fn add_member(&self, set: &mut Set, member: &[u8]) -> Parsed<()> {
-        ensure(set.insert(member, &self.limits), "a set repeats a member")
-    }
-
     fn sorted_set<R: BufRead>(&mut self, source: &mut Source<R>, kind: u8) -> Parsed<SortedSet> {
-        let mut set = SortedSet::default();
-        for _ in 0..source.length()? {
+        let (mut set, count) = (SortedSet::default(), source.length()?);
+        let limits = &self.limits_for(count);
+        for _ in 0..count {
             source.string(&mut self.field_name)?;
             let score = match kind {
                 kind::SORTED_SET => f64::from_le_bytes(source.array()?),
@@ -167,7 +181,9 @@ impl ValueReader {
                     }
                 },
             };
-            self.add_scored(&mut set, &self.field_name, score)?;
+            // Redis drops the sign of a zero when it packs a set, but keeps one that it finds packed.
+            let score = if limits.zset_max_listpack_entries > 0 { score + 0.0 } else { score };
+            add_scored(limits, &mut set, &self.field_name, score)?;
         }
         Ok(set)
     }
@@ -180,19 +196,15 @@ impl ValueReader {
                 Element::Integer(score) => score as f64,
                 Element::Bytes(text) => text_score(text),
             };
-            self.add_scored(&mut set, member.text(&mut itoa::Buffer::new()), score)?;
+            add_scored(&self.limits, &mut set, member.text(&mut itoa::Buffer::new()), score)?;
         }
         Ok(set)
     }
 
-    fn add_scored(&self, set: &mut SortedSet, member: &[u8], score: f64) -> Parsed<()> {
-        ensure(!score.is_nan(), "a score is not a number")?;
-        ensure(set.insert(member, score, &self.limits).is_none(), "a sorted set repeats a member")
-    }
-
     fn hash<R: BufRead>(&mut self, source: &mut Source<R>, deadlines: Deadlines) -> Parsed<Hash> {
-        let mut hash = Hash::default();
-        for _ in 0..source.length()? {
+        let (mut hash, count) = (Hash::default(), source.length()?);
+        let limits = &self.limits_for(count);
+        for _ in 0..count {
             let mut deadline = None;
             if let Deadlines::Since(earliest) = deadlines {
                 deadline = source
@@ -206,7 +218,7 @@ impl ValueReader {
                 // Valkey allows later deadlines than Redis, whose latest is in the year 10889.
                 deadline = Some(source.time()?.min(Hash::DEADLINE_MAX)).filter(|&deadline| deadline != -1);
             }
-            self.add_field(&mut hash, &self.field_name, &self.string, deadline)?;
+            add_field(limits, &mut hash, &self.field_name, &self.string, deadline)?;
         }
         Ok(hash)
     }
@@ -224,19 +236,34 @@ impl ValueReader {
             let deadline =
                 if is_timed { Some(elements.integer()?).filter(|&deadline| deadline != 0) } else { None };
             let (name_digits, value_digits) = &mut (itoa::Buffer::new(), itoa::Buffer::new());
-            self.add_field(&mut hash, name.text(name_digits), value.text(value_digits), deadline)?;
+            add_field(&self.limits, &mut hash, name.text(name_digits), value.text(value_digits), deadline)?;
         }
         Ok(hash)
     }
+}
 
-    fn add_field(&self, hash: &mut Hash, name: &[u8], value: &[u8], deadline: Option<i64>) -> Parsed<()> {
-        ensure(hash.insert(name, value, &self.limits), "a hash repeats a field")?;
-        if let Some(deadline) = deadline {
-            ensure((0..=Hash::DEADLINE_MAX).contains(&deadline), "a hash field's deadline is out of range")?;
-            hash.set_deadline(name, Some(deadline));
-        }
-        Ok(())
+fn add_member(limits: &Limits, set: &mut Set, member: &[u8]) -> Parsed<()> {
+    ensure(set.insert(member, limits), "a set repeats a member")
+}
+
+fn add_scored(limits: &Limits, set: &mut SortedSet, member: &[u8], score: f64) -> Parsed<()> {
+    ensure(!score.is_nan(), "a score is not a number")?;
+    ensure(set.insert_verbatim(member, score, limits).is_none(), "a sorted set repeats a member")
+}
+
+fn add_field(
+    limits: &Limits,
+    hash: &mut Hash,
+    name: &[u8],
+    value: &[u8],
+    deadline: Option<i64>,
+) -> Parsed<()> {
+    ensure(hash.insert(name, value, limits), "a hash repeats a field")?;
+    if let Some(deadline) = deadline {
+        ensure((0..=Hash::DEADLINE_MAX).contains(&deadline), "a hash field's deadline is out of range")?;
+        hash.set_deadline(name, Some(deadline));
     }
+    Ok(())
 }
 
 /// NaN if `text` is no number.

@@ -115,6 +115,13 @@ impl SortedSet {
 
     /// Sets the score, which must not be NaN, and returns the previous one.
     pub fn insert(&mut self, member: &[u8], score: f64, limits: &Limits) -> Option<f64> {
+        // Redis's packed form turns negative zero into zero, and so does this addition.
+        let is_packed = !self.is_large() && limits.zset_max_listpack_entries > 0;
+        self.insert_verbatim(member, if is_packed { score + 0.0 } else { score }, limits)
+    }
+
+    /// As [`Self::insert`], but negative zero keeps its sign in either form.
+    pub fn insert_verbatim(&mut self, member: &[u8], score: f64, limits: &Limits) -> Option<f64> {
         debug_assert!(!score.is_nan());
         let packed = match &mut self.0 {
             Form::Ranking(ranking) => return ranking.insert(member, score),
