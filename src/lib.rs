@@ -1,7 +1,9 @@
 //! Holdfast: a Redis-compatible server.
 
 pub mod cli;
+pub mod command;
 pub mod config;
+pub mod engine;
 pub mod glob;
 pub mod memory;
 pub mod number;

@@ -1,4 +1,15 @@
 //! The data: keys, their values and their deadlines.
 
+mod access;
 pub mod digest;
+mod entry;
+mod keyspace;
+mod placement;
+mod table;
 pub mod value;
+
+pub use access::AccessClock;
+pub use entry::{Content, Entry, INLINE_BYTES_MAX};
+pub use keyspace::Keyspace;
+pub use placement::{shard_of, slot};
+pub use table::{CURSOR_BITS, KeyHasher, Slot, Table};

@@ -1,0 +1,108 @@
+//! Whether a request may run: the checks that come before any latch, in Redis's order.
+
+use super::prelude::*;
+use super::table;
+use crate::engine::{Client, Engine, Flags, Local, Plan, Queued};
+
+/// How much of a client's words an error repeats.
+const QUOTED_BYTES_MAX: usize = 128;
+
+/// A request that will not run, and its row if it has one.
+pub type Refusal = (Option<&'static Command>, CommandError);
+
+/// Finds the row for some words, and checks their number.
+#[inline]
+pub fn resolve(args: Args<'_>) -> Result<&'static Command, Refusal> {
+    let mut command = table::find(args[0]).ok_or_else(|| (None, unknown_command(args)))?;
+    if !command.subcommands.is_empty() && args.len() > 1 {
+        command = table::find_subcommand(command, args[1]).ok_or_else(|| (None, unknown_subcommand(args)))?;
+    }
+    if command.accepts(args.len()) {
+        Ok(command)
+    } else {
+        Err((Some(command), CommandError::arity(command.name)))
+    }
+}
+
+fn clipped(word: &[u8], room: usize) -> &[u8] {
+    &word[..memchr::memchr(0, word).unwrap_or(word.len()).min(room)]
+}
+
+#[cold]
+fn unknown_command(args: Args<'_>) -> CommandError {
+    let mut quoted = Vec::new();
+    for word in args.from(1) {
+        let Some(room @ 1..) = QUOTED_BYTES_MAX.checked_sub(quoted.len()) else { break };
+        quoted.extend([b"'", clipped(word, room), b"' "].concat());
+    }
+    let name = clipped(args[0], QUOTED_BYTES_MAX);
+    CommandError::quoting(&[b"unknown command '", name, b"', with args beginning with: ", &quoted])
+}
+
+#[cold]
+fn unknown_subcommand(args: Args<'_>) -> CommandError {
+    let name = clipped(args[1], QUOTED_BYTES_MAX);
+    CommandError::quoting(&[
+        b"unknown subcommand '",
+        name,
+        b"'. Try ",
+        &args[0].to_ascii_uppercase(),
+        b" HELP.",
+    ])
+}
+
+/// Checks a command against the state of its client and of the server.
+#[inline]
+pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command, out: &Reply) -> Outcome {
+    if !client.authenticated && !command.is(Flags::NO_AUTH) && local.config.requirepass.is_some() {
+        return Err(CommandError::line("NOAUTH Authentication required."));
+    }
+    let mut flags = command.flags;
+    if let Some(transaction) = &client.transaction {
+        if command.is(Flags::NO_MULTI) {
+            return Err(CommandError::Message("Command not allowed inside a transaction"));
+        }
+        flags |= if command.is(Flags::TRANSACTION) { transaction.plan.flags & Flags::WRITE } else { flags };
+    }
+    if client.subscriptions.is_some() && !out.is_resp3() && !command.is(Flags::SUBSCRIBER) {
+        return Err(CommandError::formatted(format_args!(
+            "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+            command.name
+        )));
+    }
+    let _ = (engine, flags);
+    Ok(())
+}
+
+/// Answers a request that will not run. Inside `MULTI` that dooms the transaction.
+#[cold]
+pub fn refuse(engine: &Engine, local: &mut Local, client: &mut Client, refusal: Refusal, out: &mut Reply) {
+    let (command, mut error) = refusal;
+    let stats = &engine.cores[local.core].stats;
+    if let Some(transaction) = &mut client.transaction {
+        transaction.is_doomed = true;
+    }
+    if let Some(command) = command {
+        stats.commands[command.id].rejected.add(1);
+        if command.name == "exec" {
+            client.transaction = None;
+            client.unwatch_all(local, stats);
+            let reason = error.text().into_owned();
+            let reason = reason.strip_prefix(b"ERR ").unwrap_or(&reason);
+            error = CommandError::line([b"EXECABORT Transaction discarded because of: ", reason].concat());
+        }
+    }
+    stats.count_error(&error.text());
+    out.error(error.text());
+}
+
+/// Adds a command to the client's open transaction.
+pub fn enqueue(client: &mut Client, command: &'static Command, args: Args<'_>, plan: Plan, out: &mut Reply) {
+    if let Some(transaction) = client.transaction.as_mut().filter(|transaction| !transaction.is_doomed) {
+        transaction.plan |= plan;
+        transaction.queued_bytes +=
+            args.iter().map(|word| word.len() + size_of::<Box<[u8]>>()).sum::<usize>();
+        transaction.queue.push(Queued { command, words: args.to_owned() });
+    }
+    out.raw(b"+QUEUED\r\n");
+}

@@ -1,0 +1,146 @@
+//! Commands on the connection itself.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::database::database_index;
+use super::prelude::*;
+use crate::number::parse_i64;
+use crate::resp::Protocol;
+
+/// The Redis release whose commands and replies Holdfast gives.
+pub const REDIS_VERSION: &str = "7.4.0";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("ping", -1, ping, "fast subscriber", Keys::NONE).doc("1.0.0", "Checks that the server answers."),
+    Command::new("echo", 2, echo, "fast loading stale", Keys::NONE).doc("1.0.0", "Repeats its argument."),
+    Command::new("select", 2, select, "loading stale fast", Keys::NONE).doc("1.0.0", "Changes the connection's database."),
+    Command::new("auth", -2, auth, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("1.0.0", "Proves who the client is."),
+    Command::new("hello", -1, hello, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("6.0.0", "Picks a protocol version and describes the server."),
+    Command::new("quit", -1, quit, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("1.0.0", "Closes the connection."),
+    Command::new("reset", 1, reset, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("6.2.0", "Returns the connection to its first state."),
+];
+
+fn ping(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    match (args.from(1), ctx.client.subscriptions.is_some() && !out.is_resp3()) {
+        ([], false) => out.raw(b"+PONG\r\n"),
+        ([message], false) => out.bulk(message),
+        ([], true) => out.bulks(["pong", ""]),
+        ([message], true) => out.bulks([b"pong", *message]),
+        _ => return Err(CommandError::arity("ping")),
+    }
+    Ok(())
+}
+
+fn echo(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.bulk(args[1]);
+    Ok(())
+}
+
+fn select(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.client.db = database_index(ctx, args, 1)?;
+    out.ok();
+    Ok(())
+}
+
+fn authenticate(ctx: &mut Ctx<'_>, user: &[u8], password: &[u8]) -> Outcome {
+    // The time taken depends on the guess alone, and so tells nothing of the secret.
+    let matches = |secret: &[u8]| {
+        let differences = password.iter().zip(secret.iter().cycle()).fold(0, |sum, (a, b)| sum | (a ^ b));
+        std::hint::black_box(differences) == 0 && password.len() == secret.len()
+    };
+    if user != b"default"
+        || !ctx.config().requirepass.as_ref().is_none_or(|secret| matches(secret.as_bytes()))
+    {
+        return Err(CommandError::line("WRONGPASS invalid username-password pair or user is disabled."));
+    }
+    ctx.client.authenticated = true;
+    Ok(())
+}
+
+fn auth(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    match args.from(1) {
+        [_] if ctx.config().requirepass.is_none() => Err(CommandError::Message(
+            "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
+        )),
+        [password] => authenticate(ctx, b"default", password),
+        [user, password] => authenticate(ctx, user, password),
+        _ => Err(CommandError::Syntax),
+    }
+    .map(|()| out.ok())
+}
+
+/// A name must stay one word in `CLIENT LIST`.
+pub fn check_client_name(name: &[u8]) -> Outcome {
+    let error = CommandError::Message("Client names cannot contain spaces, newlines or special characters.");
+    name.iter().all(u8::is_ascii_graphic).then_some(()).ok_or(error)
+}
+
+fn set_protocol(ctx: &Ctx<'_>, protocol: Protocol, out: &mut Reply) {
+    out.protocol = protocol;
+    ctx.client.handle.speaks_resp3.store(out.is_resp3(), Relaxed);
+}
+
+fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let protocol = match args.get(1).map(|word| parse_i64(word)) {
+        None => out.protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(CommandError::line("NOPROTO unsupported protocol version")),
+        Some(None) => {
+            return Err(CommandError::Message("Protocol version is not an integer or out of range"));
+        }
+    };
+    let (mut credentials, mut name, mut options) = (None, None, args.from(2));
+    while let [option, rest @ ..] = options {
+        options = match (&option.to_ascii_uppercase()[..], rest) {
+            (b"AUTH", [user, password, rest @ ..]) => {
+                credentials = Some((user, password));
+                rest
+            }
+            (b"SETNAME", [given, rest @ ..]) => {
+                check_client_name(given)?;
+                name = Some(given);
+                rest
+            }
+            _ => return Err(CommandError::quoting(&[b"Syntax error in HELLO option '", option, b"'"])),
+        };
+    }
+    if let Some((user, password)) = credentials {
+        authenticate(ctx, user, password)?;
+    }
+    if !ctx.client.authenticated && ctx.config().requirepass.is_some() {
+        return Err(CommandError::line(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        *ctx.client.handle.name.lock() = name.to_vec();
+    }
+    set_protocol(ctx, protocol, out);
+    out.map(7);
+    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| out.bulk(word));
+    out.count(if out.is_resp3() { 3 } else { 2 });
+    out.bulk("id");
+    out.count(ctx.client.handle.id as usize);
+    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
+    out.array(0);
+    Ok(())
+}
+
+fn quit(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.client.quitting = true;
+    out.ok();
+    Ok(())
+}
+
+fn reset(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.unwatch_all();
+    ctx.leave_hub();
+    set_protocol(ctx, Protocol::Resp2, out);
+    ctx.client.authenticated = ctx.config().requirepass.is_none();
+    (ctx.client.db, ctx.client.no_touch, ctx.client.transaction) = (0, false, None);
+    ctx.client.handle.name.lock().clear();
+    out.status("RESET");
+    Ok(())
+}

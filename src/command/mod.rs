@@ -1,0 +1,36 @@
+//! The commands: a function and a table row each, in a file per family.
+
+mod admission;
+mod connection;
+mod database;
+mod expire;
+mod help;
+mod keyspace;
+mod lcs;
+mod object;
+pub mod scan;
+mod string;
+pub mod table;
+mod transaction;
+
+pub use admission::{admit, enqueue, refuse, resolve};
+
+/// What every family needs.
+mod prelude {
+    pub use crate::engine::{Access, Args, Command, CommandError, Ctx, Event, Keys, Outcome, Ttl};
+    pub use crate::resp::Reply;
+}
+
+use crate::engine::{Command, Group};
+
+const FAMILIES: &[(Group, &[Command])] = &[
+    (Group::String, string::COMMANDS),
+    (Group::String, lcs::COMMANDS),
+    (Group::Generic, keyspace::COMMANDS),
+    (Group::Generic, expire::COMMANDS),
+    (Group::Generic, object::COMMANDS),
+    (Group::Generic, scan::COMMANDS),
+    (Group::Server, database::COMMANDS),
+    (Group::Connection, connection::COMMANDS),
+    (Group::Transactions, transaction::COMMANDS),
+];

@@ -1,0 +1,68 @@
+//! `OBJECT`: how a value is stored and used.
+
+use super::help;
+use super::prelude::*;
+use crate::number::parse_i64;
+use crate::store::{Content, Entry};
+
+const KEY: &[Keys] = &[Keys::At(2, Access::empty())];
+/// The longest string that Redis calls `embstr`.
+const EMBEDDED_BYTES_MAX: usize = 44;
+const POLICY_NOTE: &str = "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::container("object").doc("2.2.3", "Looks at how a value is stored and used."),
+    Command::new("object|encoding", 3, encoding, "readonly", KEY).doc("2.2.3", "Names the form in which a value is stored."),
+    Command::new("object|refcount", 3, refcount, "readonly", KEY).doc("2.2.3", "Counts the references to a value: always one."),
+    Command::new("object|idletime", 3, idletime, "readonly", KEY).doc("2.2.3", "Gives the seconds since a key was used."),
+    Command::new("object|freq", 3, freq, "readonly", KEY).doc("4.0.0", "Gives the logarithmic count of a key's uses."),
+    help::row("object|help", "6.2.0"),
+];
+
+pub fn encoding_name(entry: &Entry) -> &'static str {
+    match entry.content() {
+        Content::Str(bytes) if parse_i64(bytes).is_some() => "int",
+        Content::Str(bytes) if bytes.len() <= EMBEDDED_BYTES_MAX => "embstr",
+        Content::Str(_) => "raw",
+        Content::Value(value) => value.encoding(),
+    }
+}
+
+fn encoding(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.bulk_or_null(ctx.lookup_metadata(args[2]).map(encoding_name));
+    Ok(())
+}
+
+fn refcount(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if ctx.lookup_metadata(args[2]).is_some() {
+        out.count(1)
+    } else {
+        out.null()
+    }
+    Ok(())
+}
+
+fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    match ctx.lookup_metadata(args[2]).map(Entry::access) {
+        None => out.null(),
+        Some(_) if ctx.config().maxmemory_policy.is_lfu() => {
+            let reason = "An LFU maxmemory policy is selected, idle time not tracked.";
+            return Err(CommandError::formatted(format_args!("{reason} {POLICY_NOTE}")));
+        }
+        Some(access) => out.integer(ctx.access_clock().idle_seconds(access).into()),
+    }
+    Ok(())
+}
+
+fn freq(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    match ctx.lookup_metadata(args[2]).map(Entry::access) {
+        None => out.null(),
+        Some(_) if !ctx.config().maxmemory_policy.is_lfu() => {
+            let reason = "An LFU maxmemory policy is not selected, access frequency not tracked.";
+            return Err(CommandError::formatted(format_args!("{reason} {POLICY_NOTE}")));
+        }
+        Some(access) => out.integer(ctx.access_clock().frequency(access).into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! `MULTI`, `EXEC` and `WATCH`. Commands are queued on admission; `EXEC` borrows all that they need at once.
+
+use super::prelude::*;
+use crate::engine::{Plan, Transaction};
+
+const WATCHED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("multi", 1, multi, "noscript loading stale fast allow_busy not_queued", Keys::NONE).doc("1.2.0", "Starts a transaction."),
+    Command::new("exec", 1, exec, "noscript loading stale skip_slowlog not_queued transaction", Keys::NONE).doc("1.2.0", "Runs a transaction."),
+    Command::new("discard", 1, discard, "noscript loading stale fast allow_busy not_queued", Keys::NONE).doc("2.0.0", "Abandons a transaction."),
+    Command::new("watch", -2, watch, "noscript loading stale fast not_queued", WATCHED).doc("2.2.0", "Makes the next transaction fail if keys change."),
+    Command::new("unwatch", 1, unwatch, "noscript loading stale fast allow_busy", Keys::NONE).doc("2.2.0", "Stops watching keys."),
+];
+
+fn multi(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    if ctx.client.transaction.is_some() {
+        return Err(CommandError::Message("MULTI calls can not be nested"));
+    }
+    let empty = Transaction { queue: Vec::new(), queued_bytes: 0, plan: Plan::NOTHING, is_doomed: false };
+    ctx.client.transaction = Some(Box::new(empty));
+    out.ok();
+    Ok(())
+}
+
+fn exec(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    let transaction = ctx.client.transaction.take().ok_or(CommandError::Message("EXEC without MULTI"))?;
+    let watches_hold = ctx.watches_hold();
+    ctx.unwatch_all();
+    if transaction.is_doomed {
+        return Err(CommandError::line("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if !watches_hold {
+        out.null_array();
+        return Ok(());
+    }
+    out.array(transaction.queue.len());
+    for queued in &transaction.queue {
+        Args::with(&queued.words, |args| ctx.call(queued.command, args, out));
+    }
+    Ok(())
+}
+
+fn discard(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.client.transaction.take().ok_or(CommandError::Message("DISCARD without MULTI"))?;
+    unwatch(ctx, args, out)
+}
+
+fn watch(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if ctx.client.transaction.is_some() {
+        return Err(CommandError::Message("WATCH inside MULTI is not allowed"));
+    }
+    args.from(1).iter().for_each(|key| ctx.watch(key));
+    out.ok();
+    Ok(())
+}
+
+fn unwatch(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.unwatch_all();
+    out.ok();
+    Ok(())
+}

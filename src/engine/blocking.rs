@@ -1,0 +1,213 @@
+//! Clients that wait for keys. A waiter holds no latch.
+//!
+//! The write that makes a key ready runs the waiters' commands again, in arrival order and under its own
+//! ticket, so nothing can come between. Serving, timing out and unblocking all need every shard that the
+//! waiter's command touches, so exactly one of them happens.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+
+use hashbrown::HashMap;
+
+use super::{Args, Chore, Client, Command, CommandError, Ctx, Parked, ShardSet};
+use crate::number::parse_f64;
+use crate::resp::Reply;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WaitFor {
+    List,
+    SortedSet,
+    Stream,
+    /// A consumer group also wakes, to fail, when its stream is gone.
+    Group,
+}
+
+impl WaitFor {
+    fn is_woken_by(self, type_name: Option<&str>) -> bool {
+        match self {
+            Self::List => type_name == Some("list"),
+            Self::SortedSet => type_name == Some("zset"),
+            Self::Stream => type_name == Some("stream"),
+            Self::Group => true,
+        }
+    }
+}
+
+pub struct Wait<'a> {
+    pub keys: &'a [&'a [u8]],
+    pub kind: WaitFor,
+    /// Unix milliseconds; `None` waits for ever.
+    pub deadline: Option<i64>,
+}
+
+pub struct Waiter {
+    client: Client,
+    command: &'static Command,
+    words: Vec<Box<[u8]>>,
+    keys: Vec<Box<[u8]>>,
+    kind: WaitFor,
+    pub deadline: Option<i64>,
+    pub span: ShardSet,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiters: VecDeque<Arc<Waiter>>,
+    groups: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Waiters(HashMap<Box<[u8]>, Queue, ahash::RandomState>);
+
+impl Waiters {
+    #[inline]
+    pub fn includes(&self, key: &[u8]) -> bool {
+        !self.0.is_empty() && self.0.contains_key(key)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.keys().map(|key| &**key)
+    }
+}
+
+impl super::Shard {
+    /// How many keys have blocked clients, and how many of those have one that wakes when the key goes.
+    pub fn blocking_keys(&self) -> (usize, usize) {
+        (self.waiters.0.len(), self.waiters.0.values().filter(|queue| queue.groups > 0).count())
+    }
+}
+
+impl Ctx<'_> {
+    /// Reads a timeout in seconds, as the list and sorted set commands take it.
+    pub fn deadline_in_seconds(&self, word: &[u8]) -> Result<Option<i64>, CommandError> {
+        let seconds =
+            parse_f64(word).ok_or(CommandError::Message("timeout is not a float or out of range"))?;
+        if seconds * 1000.0 >= i64::MAX as f64 {
+            return Err(CommandError::Message("timeout is out of range"));
+        }
+        self.deadline_in_millis((seconds * 1000.0).ceil() as i64)
+    }
+
+    pub fn deadline_in_millis(&self, millis: i64) -> Result<Option<i64>, CommandError> {
+        match millis {
+            ..0 => Err(CommandError::Message("timeout is negative")),
+            0 => Ok(None),
+            _ => self
+                .now()
+                .checked_add(millis)
+                .map(Some)
+                .ok_or(CommandError::Message("timeout is out of range")),
+        }
+    }
+
+    /// False inside a transaction or a script.
+    pub fn can_block(&self) -> bool {
+        self.depth == 1
+    }
+
+    /// Parks the client. When one of the keys is ready, the running command runs again with `args`, and may
+    /// call this again to go on waiting. A timeout, or a client that cannot block, gets a null array.
+    pub fn block(&mut self, args: Args<'_>, wait: Wait<'_>, out: &mut Reply) {
+        if !self.can_block() {
+            return out.null_array();
+        }
+        self.blocked = true;
+        if self.serving {
+            return;
+        }
+        let mut keys: Vec<Box<[u8]>> = Args(wait.keys).to_owned();
+        keys.sort_unstable();
+        keys.dedup();
+        let command = self.command();
+        let waiter = Arc::new(Waiter {
+            client: self.client.stand_in(),
+            span: self.engine.plan(command, args).0.shards,
+            command,
+            words: args.to_owned(),
+            keys,
+            kind: wait.kind,
+            deadline: wait.deadline,
+        });
+        for key in &waiter.keys {
+            let queue = self.shard_mut(self.engine.shard_of(key)).waiters.0.entry(key.clone()).or_default();
+            queue.groups += usize::from(waiter.kind == WaitFor::Group);
+            queue.waiters.push_back(waiter.clone());
+        }
+        self.count_waiter(&waiter, 1);
+        *self.client.handle.waiter.lock() = Some(waiter.clone());
+        self.client.parked = Some(Parked::OnKeys(waiter));
+    }
+
+    fn count_waiter(&self, waiter: &Waiter, change: i32) {
+        self.stats.blocked_clients.add(i64::from(change) as u64);
+        if waiter.span.is_several() {
+            let mut sequencer = self.engine.sequencer.lock();
+            sequencer.count_spanning_waiter(waiter.span, change);
+            self.engine.has_spanning_waiters.store(!sequencer.spanning.is_empty(), Release);
+        }
+    }
+
+    /// Ends a wait with the reply that `answer` writes. Returns false if the wait had already ended.
+    pub fn unblock(&mut self, waiter: &Arc<Waiter>, answer: impl FnOnce(&mut Reply)) -> bool {
+        let handle = &waiter.client.handle;
+        if handle.waiter.lock().take_if(|current| Arc::ptr_eq(current, waiter)).is_none() {
+            return false;
+        }
+        for key in &waiter.keys {
+            let queues = &mut self.shard_mut(self.engine.shard_of(key)).waiters.0;
+            let Some(queue) = queues.get_mut(key) else { continue };
+            queue.groups -= usize::from(waiter.kind == WaitFor::Group);
+            let position = queue.waiters.iter().position(|other| Arc::ptr_eq(other, waiter));
+            position.and_then(|position| queue.waiters.remove(position));
+            if queue.waiters.is_empty() {
+                queues.remove(key);
+            }
+        }
+        self.count_waiter(waiter, -1);
+        let mut out = Reply::new(handle.protocol());
+        answer(&mut out);
+        handle.deliver(self.engine, &out.bytes, self.gate, true);
+        true
+    }
+
+    pub(super) fn serve_waiters_of(&mut self, db: usize, key: Box<[u8]>) {
+        self.ready.push_back((db, key));
+        self.serve_waiters();
+    }
+
+    #[cold]
+    pub(super) fn serve_waiters(&mut self) {
+        while let Some((db, key)) = self.ready.pop_front() {
+            let mut position = 0;
+            loop {
+                let type_name = self.in_db(db, |ctx| ctx.inspect(&key).map(|entry| entry.type_name()));
+                let queue = self.shard(self.engine.shard_of(&key)).waiters.0.get(&key);
+                let queue = queue.filter(|queue| type_name.is_some() || queue.groups > 0);
+                let Some(waiter) = queue.and_then(|queue| queue.waiters.get(position)).cloned() else {
+                    break;
+                };
+                let client = &waiter.client;
+                if client.db != db || !waiter.kind.is_woken_by(type_name) || client.handle.is_closed() {
+                    position += 1;
+                } else if !self.ticket.may_write || !self.holds(waiter.span) {
+                    self.local.chores.push(Chore::Serve { db, key });
+                    break;
+                } else if !self.serve(&waiter) {
+                    position += 1;
+                }
+            }
+        }
+    }
+
+    /// Returns whether the waiter's command ended.
+    fn serve(&mut self, waiter: &Arc<Waiter>) -> bool {
+        let waker = std::mem::replace(self.client, waiter.client.stand_in());
+        let mut reply = Reply::new(waiter.client.handle.protocol());
+        (self.serving, self.blocked) = (true, false);
+        Args::with(&waiter.words, |args| self.call(waiter.command, args, &mut reply));
+        self.serving = false;
+        *self.client = waker;
+        !self.blocked && self.unblock(waiter, |out| *out = reply)
+    }
+}

@@ -1,0 +1,193 @@
+//! A client's state: the part that its own core keeps, and the handle through which others reach it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+use super::hub::Subscriptions;
+use super::{Command, Engine, Flags, Mail, Plan, ShardSet, Waiter};
+use crate::resp::Protocol;
+
+/// A connected socket.
+#[derive(Clone, Debug, Default)]
+pub struct Peer {
+    pub socket: i32,
+    /// The client's address and ours. `None` on a Unix socket.
+    pub addresses: Option<(SocketAddr, SocketAddr)>,
+}
+
+impl Peer {
+    pub fn is_local(&self) -> bool {
+        self.addresses.is_none_or(|(remote, _)| remote.ip().to_canonical().is_loopback())
+    }
+}
+
+/// Output that others have produced for a client.
+#[derive(Default)]
+pub struct Delivery {
+    pub bytes: Vec<u8>,
+    /// The sequence number that the log must reach before the bytes may leave.
+    pub gate: u64,
+    /// Whether the bytes include the reply that the client is parked for.
+    pub resumes: bool,
+}
+
+#[derive(Default)]
+pub struct Handle {
+    /// 0 for the server's own work.
+    pub id: u64,
+    pub core: usize,
+    pub token: usize,
+    pub peer: Peer,
+    pub connected_at: i64,
+    pub name: Mutex<Vec<u8>>,
+    pub speaks_resp3: AtomicBool,
+    /// Set when the connection has ended, or must.
+    closed: AtomicBool,
+    delivery: Mutex<Delivery>,
+    has_delivery: AtomicBool,
+    pub waiter: Mutex<Option<Arc<Waiter>>>,
+    /// The latest generation of watches in which a watched key changed.
+    pub(super) spoiled_watches: AtomicU64,
+}
+
+impl Handle {
+    pub fn new(engine: &Engine, core: usize, token: usize, peer: Peer) -> Self {
+        Self {
+            id: engine.next_client_id(),
+            core,
+            token,
+            peer,
+            connected_at: engine.clock.now(),
+            ..Self::default()
+        }
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        if self.speaks_resp3.load(Relaxed) { Protocol::Resp3 } else { Protocol::Resp2 }
+    }
+
+    /// Queues output for the client, from any core. Calls made under one latch arrive in their order.
+    pub fn deliver(&self, engine: &Engine, bytes: &[u8], gate: u64, resumes: bool) {
+        let mut delivery = self.delivery.lock();
+        delivery.bytes.extend_from_slice(bytes);
+        delivery.gate = delivery.gate.max(gate);
+        delivery.resumes |= resumes;
+        if !self.has_delivery.swap(true, Release) {
+            self.call_attention(engine);
+        }
+    }
+
+    #[inline]
+    pub fn take_delivery(&self) -> Option<Delivery> {
+        self.has_delivery.load(Acquire).then(|| {
+            let mut delivery = self.delivery.lock();
+            self.has_delivery.store(false, Relaxed);
+            std::mem::take(&mut *delivery)
+        })
+    }
+
+    /// Ends the connection, from any core. Unsent output is dropped.
+    pub fn close(&self, engine: &Engine) {
+        if !self.closed.swap(true, Release) {
+            self.call_attention(engine);
+        }
+    }
+
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
+
+    fn call_attention(&self, engine: &Engine) {
+        engine.cores[self.core].mailbox.send(Mail::Attend { token: self.token, client_id: self.id });
+    }
+}
+
+pub struct Queued {
+    pub command: &'static Command,
+    pub words: Vec<Box<[u8]>>,
+}
+
+pub struct Transaction {
+    pub queue: Vec<Queued>,
+    pub queued_bytes: usize,
+    /// What the queued commands need together.
+    pub plan: Plan,
+    /// A command was refused, so `EXEC` must be too.
+    pub is_doomed: bool,
+}
+
+/// Why a client's next commands must wait. A [`Delivery`] that `resumes` ends it.
+pub enum Parked {
+    OnKeys(Arc<Waiter>),
+    OnServer,
+}
+
+pub struct Client {
+    pub handle: Arc<Handle>,
+    pub db: usize,
+    pub authenticated: bool,
+    /// Whether its reads leave the access time of keys alone.
+    pub no_touch: bool,
+    /// Close the connection once its replies are sent.
+    pub quitting: bool,
+    pub parked: Option<Parked>,
+    pub transaction: Option<Box<Transaction>>,
+    pub subscriptions: Option<Box<Subscriptions>>,
+    pub(super) watched: Vec<(usize, Box<[u8]>)>,
+    pub(super) watch_generation: u64,
+}
+
+impl Client {
+    pub fn new(handle: Arc<Handle>) -> Self {
+        Self {
+            handle,
+            db: 0,
+            authenticated: true,
+            no_touch: false,
+            quitting: false,
+            parked: None,
+            transaction: None,
+            subscriptions: None,
+            watched: Vec::new(),
+            watch_generation: 1,
+        }
+    }
+
+    /// For the server's own work: expiry, replay, snapshots.
+    pub fn internal() -> Self {
+        Self::new(Arc::default())
+    }
+
+    /// Enough of the client to run a data command for it on another core.
+    pub fn stand_in(&self) -> Self {
+        Self { db: self.db, no_touch: self.no_touch, ..Self::new(self.handle.clone()) }
+    }
+
+    /// What each of its commands needs beyond its row. A client that receives pushes runs under the hub's
+    /// latch, which puts its replies and its pushes in ticket order.
+    #[inline]
+    pub fn standing_flags(&self) -> Flags {
+        if self.subscriptions.is_some() { Flags::HUB } else { Flags::empty() }
+    }
+
+    /// What `EXEC` needs: the watched keys and the queued commands.
+    pub fn transaction_plan(&self, engine: &Engine) -> Plan {
+        let mut plan = self.transaction.as_ref().map_or(Plan::NOTHING, |transaction| transaction.plan);
+        self.watched.iter().for_each(|(_, key)| plan.shards |= ShardSet::of(engine.shard_of(key)));
+        plan
+    }
+
+    /// Whether a closed connection leaves something behind in a shard or the hub.
+    pub fn is_registered(&self) -> bool {
+        !self.watched.is_empty() || self.parked.is_some() || !self.standing_flags().is_empty()
+    }
+
+    pub fn watched_keys(&self) -> usize {
+        self.watched.len()
+    }
+}

@@ -1,0 +1,269 @@
+//! What a command sees: the shards that it holds, one instant, and its client.
+//!
+//! A command looks keys up (`lookup`), changes them and says so with one call (`change`), and replies.
+//! Expiry, type checks, snapshots, the log, `WATCH`, blocked clients and notifications follow from those.
+
+mod change;
+mod expiry;
+mod lookup;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use smallvec::SmallVec;
+
+pub use change::{Event, Ttl};
+
+use super::{Args, Client, Command, Engine, Hub, Local, Place, Shard, ShardSet, Stats, Ticket};
+use crate::config::Config;
+use crate::resp::Reply;
+use crate::store::AccessClock;
+use crate::store::value::Limits;
+
+/// The core's loop, for a command that runs so long that other clients must be answered meanwhile.
+pub trait Host {
+    fn take_turn(&mut self);
+}
+
+/// The running command.
+#[derive(Clone, Copy, Default)]
+struct Call {
+    command: Option<&'static Command>,
+    changed: bool,
+    logged: bool,
+}
+
+pub struct Ctx<'a> {
+    pub engine: &'a Engine,
+    pub client: &'a mut Client,
+    pub local: &'a mut Local,
+    pub stats: &'a Stats,
+    pub host: Option<&'a mut dyn Host>,
+    shards: SmallVec<[&'a mut Shard; 4]>,
+    held: ShardSet,
+    hub: Option<&'a mut Hub>,
+    pub(super) ticket: Ticket,
+    pub(super) gate: u64,
+    pub(super) observed: bool,
+    /// Whatever has an earlier deadline has expired.
+    expiry_time: i64,
+    access_clock: AccessClock,
+    call: Call,
+    /// How many commands are running, one inside another.
+    pub(super) depth: u32,
+    /// The address and length of the running command's key, and its place, known from routing.
+    routed: (usize, usize, Place),
+    /// A collection that `write_or_create` made, which must not stay if it is left empty.
+    fresh: Option<(usize, Box<[u8]>)>,
+    /// Changed keys that blocked clients wait for, with their databases.
+    pub(super) ready: VecDeque<(usize, Box<[u8]>)>,
+    pub(super) serving: bool,
+    pub(super) blocked: bool,
+    /// When the previous command ended.
+    stamp: u64,
+}
+
+impl<'a> Ctx<'a> {
+    #[inline]
+    pub(super) fn new(
+        engine: &'a Engine,
+        (mut shards, held): (SmallVec<[&'a mut Shard; 4]>, ShardSet),
+        hub: Option<&'a mut Hub>,
+        (ticket, gate): (Ticket, u64),
+        local: &'a mut Local,
+        client: &'a mut Client,
+    ) -> Self {
+        if ticket.sequence.is_some() {
+            for shard in shards.iter_mut().filter(|shard| shard.owes_the_log()) {
+                std::mem::take(&mut shard.owed).iter().for_each(|(db, words)| local.effects.push(*db, words));
+            }
+        }
+        Self {
+            engine,
+            stats: &engine.cores[local.core].stats,
+            access_clock: AccessClock::new(ticket.time, &local.config),
+            client,
+            local,
+            host: None,
+            shards,
+            held,
+            observed: hub.is_some() && engine.observed.load(Acquire),
+            hub,
+            ticket,
+            gate,
+            expiry_time: ticket.time,
+            call: Call::default(),
+            depth: 0,
+            routed: Default::default(),
+            fresh: None,
+            ready: VecDeque::new(),
+            serving: false,
+            blocked: false,
+            stamp: engine.clock.stamp(),
+        }
+    }
+
+    /// Runs a client's command, then serves the blocked clients that it made ready. `place` is from its plan.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        place: Option<Place>,
+        out: &mut Reply,
+    ) {
+        self.routed =
+            place.map_or(Default::default(), |place| (args[1].as_ptr().addr(), args[1].len(), place));
+        self.call(command, args, out);
+        self.routed = Default::default();
+        self.finish();
+    }
+
+    /// Ends work that changed keys outside any command.
+    #[inline]
+    pub fn finish(&mut self) {
+        if !self.ready.is_empty() {
+            self.serve_waiters();
+        }
+    }
+
+    /// Runs a command whose arity is checked and whose shards are held; `EXEC` and scripts call it too.
+    /// Returns whether it succeeded.
+    #[inline]
+    pub fn call(&mut self, command: &'static Command, args: Args<'_>, out: &mut Reply) -> bool {
+        let outer = std::mem::replace(&mut self.call, Call { command: Some(command), ..Call::default() });
+        let (reply_start, started) = (out.bytes.len(), self.stamp);
+        self.depth += 1;
+        let outcome = (command.run)(self, args, out);
+        self.depth -= 1;
+        self.drop_fresh_if_empty();
+        if self.call.changed && !self.call.logged {
+            self.log_as(args.0);
+        }
+        self.call = outer;
+
+        let stats = &self.stats.commands[command.id];
+        self.stamp = self.engine.clock.stamp();
+        stats.calls.add(u64::from(!self.serving));
+        stats.nanos.add(self.engine.clock.nanos_between(started, self.stamp));
+        if let Err(error) = &outcome {
+            let text = error.text();
+            out.bytes.truncate(reply_start);
+            out.error(&text);
+            stats.failed.add(1);
+            self.stats.count_error(&text);
+        }
+        outcome.is_ok()
+    }
+
+    /// Starts loading the entries of several keys, given as database and place, so that the misses overlap.
+    #[inline]
+    pub fn prefetch(&self, keys: impl Iterator<Item = (usize, Place)> + Clone) {
+        keys.clone().for_each(|(db, at)| self.shard(at.shard).keys.table(db).prefetch_bucket(at.hash));
+        keys.for_each(|(db, at)| self.shard(at.shard).keys.table(db).prefetch_entry(at.hash));
+    }
+
+    /// The row of the running command.
+    pub fn command(&self) -> &'static Command {
+        self.call.command.expect("only commands ask")
+    }
+
+    /// Whether the command runs inside a transaction or a script.
+    pub fn is_nested(&self) -> bool {
+        self.depth > 1
+    }
+
+    /// Unix milliseconds. It stands still for a whole command, transaction or script.
+    #[inline]
+    pub fn now(&self) -> i64 {
+        self.ticket.time
+    }
+
+    /// The sequence number that the log must reach before anything that this ticket saw may be sent.
+    pub fn gate(&self) -> u64 {
+        self.gate
+    }
+
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.local.config
+    }
+
+    /// Needs all the shards.
+    pub fn set_config(&mut self, config: Config) {
+        *self.engine.config.lock() = Arc::new(config);
+        self.engine.config_version.fetch_add(1, Release);
+        self.local.refresh_config(self.engine);
+        self.access_clock = AccessClock::new(self.ticket.time, self.config());
+        self.update_observed();
+        self.engine.poke_all();
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        self.local.limits
+    }
+
+    /// The longest string that a command may make. A lower setting must not stop the log from replaying.
+    pub fn string_bytes_max(&self) -> usize {
+        /// Keeps a damaged or foreign log from asking for any amount of memory.
+        const REPLAYED_MAX: usize = 16 << 30;
+        self.config().proto_max_bulk_len.max(if self.is_replaying() { REPLAYED_MAX } else { 0 })
+    }
+
+    /// A generator of its own, so that it can be used while a value is borrowed.
+    pub fn random(&mut self) -> fastrand::Rng {
+        self.local.random.fork()
+    }
+
+    pub fn access_clock(&self) -> AccessClock {
+        self.access_clock
+    }
+
+    /// Runs `work` as if the client had selected `db`.
+    pub fn in_db<R>(&mut self, db: usize, work: impl FnOnce(&mut Self) -> R) -> R {
+        let selected = std::mem::replace(&mut self.client.db, db);
+        let outcome = work(self);
+        self.client.db = selected;
+        outcome
+    }
+
+    #[inline]
+    pub fn holds(&self, shards: ShardSet) -> bool {
+        self.held.covers(shards)
+    }
+
+    #[inline]
+    fn rank(&self, shard: usize) -> usize {
+        if self.shards.get(shard).is_some_and(|held| held.index == shard) {
+            return shard;
+        }
+        assert!(self.holds(ShardSet::of(shard)), "a command touched a key that its row does not declare");
+        if self.shards.len() == 1 { 0 } else { self.held.rank(shard) }
+    }
+
+    #[inline]
+    pub fn shard(&self, shard: usize) -> &Shard {
+        self.shards[self.rank(shard)]
+    }
+
+    #[inline]
+    pub fn shard_mut(&mut self, shard: usize) -> &mut Shard {
+        let rank = self.rank(shard);
+        self.shards[rank]
+    }
+
+    /// The shards that are held, in ascending order.
+    pub fn shards(&self) -> impl Iterator<Item = &Shard> {
+        self.shards.iter().map(|shard| &**shard)
+    }
+
+    pub fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        self.shards.iter_mut().map(|shard| &mut **shard)
+    }
+
+    pub fn hub(&mut self) -> &mut Hub {
+        self.hub.as_mut().expect("the command's row has the `hub` flag")
+    }
+}

@@ -1,0 +1,151 @@
+//! What the cores share, and the rules that give all commands one order.
+//!
+//! Each shard has a latch and an owning core. A short global section hands out tickets, and ticket order
+//! is the order that clients see. Work reaches a shard in one of two ways:
+//!
+//! - [`borrow`]: take the latches in ascending order, take a ticket, finish older posted work, run in place.
+//! - [`post`]: take one ticket for a batch of single-shard commands, which the shards' owners then run.
+//!
+//! Either way a command sees only a [`Ctx`]. Nothing here does I/O or waits for long.
+
+mod args;
+mod blocking;
+pub mod borrow;
+mod client;
+mod clock;
+mod command;
+mod context;
+mod effects;
+mod error;
+mod hub;
+mod local;
+mod mail;
+pub mod post;
+mod sequencer;
+mod shard;
+mod stats;
+mod watch;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+pub use args::Args;
+pub use blocking::{Wait, WaitFor, Waiter};
+pub use borrow::Plan;
+pub use client::{Client, Delivery, Handle, Parked, Peer, Queued, Transaction};
+pub use clock::Clock;
+pub use command::{Access, Command, Flags, Group, Keys, Outcome};
+pub use context::{Ctx, Event, Host, Ttl};
+pub use effects::Effects;
+pub use error::CommandError;
+pub use hub::{Channels, Hub};
+pub use local::{Chore, Local};
+pub use mail::{Mail, Mailbox};
+pub use sequencer::Ticket;
+pub use shard::{Place, Shard, ShardSet};
+pub use stats::{CommandStats, Counter, Stats};
+
+use crate::config::Config;
+use crate::persist::Watermarks;
+use crate::store::{KeyHasher, shard_of};
+use sequencer::Sequencer;
+
+pub struct Engine {
+    shards: Box<[CachePadded<Mutex<Shard>>]>,
+    hub: CachePadded<Mutex<Hub>>,
+    sequencer: CachePadded<Mutex<Sequencer>>,
+    hasher: KeyHasher,
+    config: Mutex<Arc<Config>>,
+    config_version: AtomicU64,
+    /// Whether commands have side effects in the hub. It turns on only under all the latches.
+    observed: AtomicBool,
+    /// Whether some blocked client waits on more than one shard.
+    has_spanning_waiters: AtomicBool,
+    next_client_id: AtomicU64,
+    pub clock: Clock,
+    pub watermarks: Watermarks,
+    pub cores: Box<[CachePadded<CoreShared>]>,
+    pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
+    pub active_expiry: AtomicBool,
+    pub started_at: i64,
+    pub run_id: String,
+    pub seed: u64,
+}
+
+/// What other cores may see of a core.
+pub struct CoreShared {
+    pub mailbox: Mailbox,
+    pub stats: Stats,
+}
+
+impl Engine {
+    /// `config.shards` must be resolved. `seed` decides every random choice.
+    pub fn new(config: Config, commands: usize, clock: Clock, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let hasher = KeyHasher::new(&mut random);
+        let sequencer = Sequencer::default();
+        let shard = |index| Shard::new(index, config.databases, hasher.clone(), sequencer.newest_post());
+        let core = |_| CoreShared { mailbox: Mailbox::default(), stats: Stats::new(commands) }.into();
+        Self {
+            shards: (0..config.shards).map(|index| Mutex::new(shard(index)).into()).collect(),
+            cores: (0..config.shards).map(core).collect(),
+            watermarks: Watermarks::new(config.shards),
+            hub: CachePadded::default(),
+            sequencer: Mutex::new(sequencer).into(),
+            hasher,
+            observed: Hub::default().observes(&config).into(),
+            config: Mutex::new(Arc::new(config)),
+            config_version: AtomicU64::new(0),
+            has_spanning_waiters: AtomicBool::new(false),
+            next_client_id: AtomicU64::new(1),
+            clients: Mutex::default(),
+            active_expiry: AtomicBool::new(true),
+            started_at: clock.now(),
+            clock,
+            run_id: (0..40).map(|_| random.digit(16)).collect(),
+            seed: random.u64(..),
+        }
+    }
+
+    #[inline]
+    pub fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    #[inline]
+    pub fn all_shards(&self) -> ShardSet {
+        ShardSet::first(self.shards.len())
+    }
+
+    #[inline]
+    pub fn shard_of(&self, key: &[u8]) -> usize {
+        shard_of(key, self.shards.len())
+    }
+
+    #[inline]
+    pub fn place_of(&self, key: &[u8]) -> Place {
+        Place { shard: self.shard_of(key), hash: self.hasher.hash(key) }
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.lock().clone()
+    }
+
+    pub fn next_client_id(&self) -> u64 {
+        self.next_client_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// The sum of one counter over all cores.
+    pub fn total(&self, counter: impl Fn(&Stats) -> &Counter) -> u64 {
+        self.cores.iter().fold(0, |sum, core| sum.wrapping_add(counter(&core.stats).get()))
+    }
+
+    /// Gives every core a turn soon.
+    pub fn poke_all(&self) {
+        self.cores.iter().for_each(|core| core.mailbox.poke());
+    }
+}

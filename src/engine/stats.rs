@@ -1,0 +1,106 @@
+//! Counters. Each core writes its own, and `INFO` adds them up.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+/// Scripts can invent error codes without end, so only this many are told apart.
+const ERROR_CODES_MAX: usize = 128;
+
+/// It has one writer, and so needs no locked instruction.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    /// For gauges. One core's value may wrap below zero; the sum over cores is right.
+    pub fn subtract(&self, amount: u64) {
+        self.add(amount.wrapping_neg());
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct CommandStats {
+    pub calls: Counter,
+    pub nanos: Counter,
+    pub rejected: Counter,
+    pub failed: Counter,
+}
+
+#[derive(Default)]
+pub struct Stats {
+    /// By command id.
+    pub commands: Box<[CommandStats]>,
+    pub errors: Mutex<BTreeMap<String, u64>>,
+    pub error_replies: Counter,
+    pub hits: Counter,
+    pub misses: Counter,
+    pub expired_keys: Counter,
+    pub expired_fields: Counter,
+    pub connections: Counter,
+    pub rejected_connections: Counter,
+    pub input_bytes: Counter,
+    pub output_bytes: Counter,
+    pub input_limit_disconnections: Counter,
+    pub output_limit_disconnections: Counter,
+    pub posted_commands: Counter,
+    // `CONFIG RESETSTAT` leaves these alone.
+    pub changes: Counter,
+    pub blocked_clients: Counter,
+    pub watching_clients: Counter,
+}
+
+impl Stats {
+    pub(super) fn new(commands: usize) -> Self {
+        Self { commands: (0..commands).map(|_| CommandStats::default()).collect(), ..Self::default() }
+    }
+
+    /// Counts an error reply under its first word.
+    pub fn count_error(&self, text: &[u8]) {
+        self.error_replies.add(1);
+        let code = memchr::memchr(b' ', &text[..text.len().min(32)]).map_or(&b"ERR"[..], |end| &text[..end]);
+        let printable =
+            |&byte: &u8| if byte.is_ascii_graphic() && !b"#:".contains(&byte) { byte.into() } else { '_' };
+        let (code, mut errors) = (code.iter().map(printable).collect::<String>(), self.errors.lock());
+        if errors.len() < ERROR_CODES_MAX || errors.contains_key(&code) {
+            *errors.entry(code).or_default() += 1;
+        }
+    }
+
+    pub fn reset(&self) {
+        let commands =
+            self.commands.iter().flat_map(|row| [&row.calls, &row.nanos, &row.rejected, &row.failed]);
+        let totals = [
+            &self.error_replies,
+            &self.hits,
+            &self.misses,
+            &self.expired_keys,
+            &self.expired_fields,
+            &self.connections,
+            &self.rejected_connections,
+            &self.input_bytes,
+            &self.output_bytes,
+            &self.input_limit_disconnections,
+            &self.output_limit_disconnections,
+            &self.posted_commands,
+        ];
+        commands.chain(totals).for_each(|counter| counter.set(0));
+        self.errors.lock().clear();
+    }
+}

@@ -1,0 +1,66 @@
+//! The 24 bits per key that eviction and `OBJECT IDLETIME`/`FREQ` read.
+//!
+//! They hold the second of the last use or, under an LFU policy, 16 bits of minutes and a logarithmic count.
+
+use crate::config::Config;
+
+const SECONDS_MASK: u32 = (1 << 24) - 1;
+/// A new key starts above zero, so that it has time to gather uses.
+const NEW_KEY_COUNT: u8 = 5;
+
+#[derive(Clone, Copy)]
+pub struct AccessClock {
+    seconds: u32,
+    /// The log factor and the decay time in minutes.
+    lfu: Option<(u32, u32)>,
+}
+
+impl AccessClock {
+    #[inline]
+    pub fn new(now: i64, config: &Config) -> Self {
+        let lfu = config.maxmemory_policy.is_lfu().then_some((config.lfu_log_factor, config.lfu_decay_time));
+        Self { seconds: (now / 1000) as u32, lfu }
+    }
+
+    #[inline]
+    pub fn created(self) -> u32 {
+        if self.lfu.is_some() { self.counted(NEW_KEY_COUNT) } else { self.seconds & SECONDS_MASK }
+    }
+
+    #[inline]
+    pub fn used(self, access: u32, random: &mut fastrand::Rng) -> u32 {
+        let Some((log_factor, _)) = self.lfu else { return self.seconds & SECONDS_MASK };
+        let count = self.frequency(access);
+        let odds = u64::from(count.saturating_sub(NEW_KEY_COUNT)) * u64::from(log_factor);
+        self.counted(count.saturating_add(u8::from(random.u64(..=odds) == 0)))
+    }
+
+    /// For a key that comes from a dump, which records one figure, the other or neither.
+    pub fn restored(self, idle_seconds: Option<u64>, frequency: Option<u8>) -> u32 {
+        match self.lfu {
+            Some(_) => self.counted(frequency.unwrap_or(NEW_KEY_COUNT)),
+            None => {
+                let idle = idle_seconds.unwrap_or(0).min(SECONDS_MASK.into()) as u32;
+                self.seconds.wrapping_sub(idle) & SECONDS_MASK
+            }
+        }
+    }
+
+    pub fn idle_seconds(self, access: u32) -> u32 {
+        self.seconds.wrapping_sub(access) & SECONDS_MASK
+    }
+
+    pub fn frequency(self, access: u32) -> u8 {
+        let idle_minutes = self.minutes().wrapping_sub((access >> 8) as u16);
+        let decay = self.lfu.and_then(|(_, period)| u32::from(idle_minutes).checked_div(period)).unwrap_or(0);
+        (access as u8).saturating_sub(decay.min(255) as u8)
+    }
+
+    fn minutes(self) -> u16 {
+        (self.seconds / 60) as u16
+    }
+
+    fn counted(self, count: u8) -> u32 {
+        u32::from(self.minutes()) << 8 | u32::from(count)
+    }
+}
