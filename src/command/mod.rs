@@ -1,14 +1,19 @@
 //! The commands: a function and a table row each, in a file per family.
 
 mod admission;
+mod bitmap;
 mod connection;
 mod database;
+mod dump;
 mod expire;
+mod geo;
 mod help;
+mod hyperloglog;
 mod keyspace;
 mod lcs;
 mod object;
 pub mod scan;
+mod stream;
 mod string;
 pub mod table;
 mod transaction;
@@ -30,6 +35,11 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Generic, expire::COMMANDS),
     (Group::Generic, object::COMMANDS),
     (Group::Generic, scan::COMMANDS),
+    (Group::Generic, dump::COMMANDS),
+    (Group::Stream, stream::COMMANDS),
+    (Group::Bitmap, bitmap::COMMANDS),
+    (Group::HyperLogLog, hyperloglog::COMMANDS),
+    (Group::Geo, geo::COMMANDS),
     (Group::Server, database::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),

@@ -40,6 +40,18 @@ impl CommandError {
         Self::formatted(format_args!("wrong number of arguments for '{command}' command"))
     }
 
+    /// For a known subcommand whose further words make no sense.
+    pub fn bad_subcommand(words: super::Args<'_>) -> Self {
+        let (container, name) = (words[0].to_ascii_uppercase(), words[1]);
+        Self::quoting(&[
+            b"unknown subcommand or wrong number of arguments for '",
+            name,
+            b"'. Try ",
+            &container,
+            b" HELP.",
+        ])
+    }
+
     pub fn bad_expiry(command: &str) -> Self {
         Self::formatted(format_args!("invalid expire time in '{command}' command"))
     }

@@ -9,4 +9,9 @@
 
 pub mod support;
 
+mod bitmap;
 mod command_line;
+mod dump;
+mod geo;
+mod hyperloglog;
+mod stream;

@@ -193,7 +193,7 @@ impl Stream {
     }
 
     /// Whether an entry at or after `id` may have been deleted, which makes counting from there unsound.
-    pub fn has_gap_from(&self, id: StreamId) -> bool {
+    fn has_gap_from(&self, id: StreamId) -> bool {
         !self.is_empty() && self.max_deleted_id >= id && self.has_gap(self.first_id())
     }
 
@@ -209,6 +209,12 @@ impl Stream {
         let first_id = self.first_id();
         let is_known = id <= first_id && id < self.last_id && !self.has_gap(first_id);
         is_known.then(|| self.entries_added.saturating_sub(self.len) + u64::from(id == first_id))
+    }
+
+    /// A group's count of entries read once it has read `id` too.
+    pub fn count_read(&self, entries_read: Option<u64>, id: StreamId) -> Option<u64> {
+        let counted = entries_read.filter(|_| !self.has_gap_from(id)).map(|count| count.saturating_add(1));
+        counted.or_else(|| self.entries_added_through(id))
     }
 
     /// How many entries `group` has yet to read, if that is known.

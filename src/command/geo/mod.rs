@@ -1,0 +1,124 @@
+//! Geospatial indexes: sorted sets whose scores are geohashes.
+
+mod grid;
+mod search;
+
+use grid::Point;
+
+use super::prelude::*;
+use crate::store::value::SortedSet;
+
+const RADIUS_KEYS: &[Keys] = &[Keys::At(1, Access::READ), Keys::Custom(search::find_store_key)];
+const STORE_KEYS: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::At(2, Access::READ)];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("geoadd", -5, geoadd, "write denyoom wakes", Keys::WRITE).doc("3.2.0", "Adds members at given positions."),
+    Command::new("geopos", -2, geopos, "readonly", Keys::READ).doc("3.2.0", "Gives the positions of members."),
+    Command::new("geohash", -2, geohash, "readonly", Keys::READ).doc("3.2.0", "Gives the standard geohashes of members."),
+    Command::new("geodist", -4, geodist, "readonly", Keys::READ).doc("3.2.0", "Gives the distance between two members."),
+    Command::new("geosearch", -7, search::geosearch, "readonly", Keys::READ).doc("6.2.0", "Finds the members in a circle or a box."),
+    Command::new("geosearchstore", -8, search::geosearchstore, "write denyoom wakes", STORE_KEYS).doc("6.2.0", "Stores the members in a circle or a box."),
+    Command::new("georadius", -6, search::georadius, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a position."),
+    Command::new("georadius_ro", -6, search::georadius, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a position."),
+    Command::new("georadiusbymember", -5, search::georadiusbymember, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a member."),
+    Command::new("georadiusbymember_ro", -5, search::georadiusbymember, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a member."),
+];
+
+/// Reads a longitude at `at` and the latitude after it.
+fn parse_point(args: Args<'_>, at: usize) -> Result<Point, CommandError> {
+    let point @ Point { longitude, latitude } =
+        Point { longitude: args.float(at)?, latitude: args.float(at + 1)? };
+    point.is_on_the_map().then_some(point).ok_or_else(|| {
+        CommandError::formatted(format_args!("invalid longitude,latitude pair {longitude:.6},{latitude:.6}"))
+    })
+}
+
+/// Reads the name of a unit, and gives its length in meters.
+fn parse_unit(args: Args<'_>, at: usize) -> Result<f64, CommandError> {
+    let units = [("M", 1.0), ("KM", 1000.0), ("FT", 0.3048), ("MI", 1609.34)];
+    let meters = units.into_iter().find_map(|(name, meters)| args.is(at, name).then_some(meters));
+    meters.ok_or(CommandError::Message("unsupported unit provided. please use M, KM, FT, MI"))
+}
+
+fn locate(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
+    set?.score(member).map(Point::from_score)
+}
+
+/// Redis prints degrees with 17 decimals, less any trailing zeros.
+fn reply_point(out: &mut Reply, point: Point) {
+    out.array(2);
+    for degrees in [point.longitude, point.latitude] {
+        let text = format!("{degrees:.17}");
+        let text = text.trim_end_matches('0').trim_end_matches('.');
+        if out.is_resp3() { out.raw(format!(",{text}\r\n").as_bytes()) } else { out.bulk(text) }
+    }
+}
+
+fn reply_distance(out: &mut Reply, distance: f64) {
+    let scaled = (distance * 10_000.0).round_ties_even() as u64;
+    out.bulk(format!("{}.{:04}", scaled / 10_000, scaled % 10_000));
+}
+
+fn geoadd(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let is_option = |at: &usize| ["NX", "XX", "CH"].iter().any(|option| args.is(*at, option));
+    let first = 2 + (2..args.len()).take_while(is_option).count();
+    let [only_new, only_old, counts_moved] =
+        ["NX", "XX", "CH"].map(|option| (2..first).any(|at| args.is(at, option)));
+    if first == args.len() || !(args.len() - first).is_multiple_of(3) || (only_new && only_old) {
+        return Err(CommandError::Syntax);
+    }
+    let places = (first..args.len()).step_by(3).map(|at| Ok((args[at + 2], parse_point(args, at)?.score())));
+    let places = places.collect::<Result<Vec<_>, CommandError>>()?;
+
+    let limits = ctx.limits();
+    let set = ctx.write_or_create::<SortedSet>(args[1])?;
+    let (mut added, mut moved) = (0, 0);
+    for (member, score) in places {
+        if (only_new || only_old) && set.score(member).is_some() == only_new {
+            continue;
+        }
+        match set.insert(member, score, &limits) {
+            None => added += 1,
+            Some(previous) => moved += usize::from(previous != score),
+        }
+    }
+    if added + moved > 0 {
+        ctx.changed(args[1], Event::zset("zadd"), added + moved);
+    }
+    out.count(if counts_moved { added + moved } else { added });
+    Ok(())
+}
+
+fn geopos(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let set = ctx.read(args[1])?;
+    out.array(args.len() - 2);
+    for member in args.from(2) {
+        match locate(set, member) {
+            Some(point) => reply_point(out, point),
+            None => out.null_array(),
+        }
+    }
+    Ok(())
+}
+
+fn geohash(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let set = ctx.read(args[1])?;
+    out.array(args.len() - 2);
+    args.from(2).iter().for_each(|member| out.bulk_or_null(locate(set, member).map(Point::geohash)));
+    Ok(())
+}
+
+fn geodist(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let unit = match args.len() {
+        4 => 1.0,
+        5 => parse_unit(args, 4)?,
+        _ => return Err(CommandError::Syntax),
+    };
+    let set = ctx.read(args[1])?;
+    match locate(set, args[2]).zip(locate(set, args[3])) {
+        Some((from, to)) => reply_distance(out, from.meters_to(to) / unit),
+        None => out.null(),
+    }
+    Ok(())
+}
