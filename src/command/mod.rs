@@ -13,6 +13,7 @@ mod keyspace;
 mod lcs;
 mod object;
 pub mod scan;
+mod script;
 mod stream;
 mod string;
 pub mod table;
@@ -42,5 +43,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Geo, geo::COMMANDS),
     (Group::Server, database::COMMANDS),
     (Group::Connection, connection::COMMANDS),
+    (Group::Scripting, script::eval::COMMANDS),
+    (Group::Scripting, script::function::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];

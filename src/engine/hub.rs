@@ -26,6 +26,8 @@ type Subscribers = BTreeMap<u64, Arc<Handle>>;
 
 #[derive(Default)]
 pub struct Hub {
+    /// The Lua interpreters. Their type belongs to the commands.
+    pub interpreters: Option<Box<dyn std::any::Any + Send>>,
     subscribers: [HashMap<Box<[u8]>, Subscribers, ahash::RandomState>; 3],
 }
 

@@ -21,6 +21,7 @@ mod hub;
 mod local;
 mod mail;
 pub mod post;
+mod scripts;
 mod sequencer;
 mod shard;
 mod stats;
@@ -45,6 +46,7 @@ pub use error::CommandError;
 pub use hub::{Channels, Hub};
 pub use local::{Chore, Local};
 pub use mail::{Mail, Mailbox};
+pub use scripts::{LongScript, Scripts};
 pub use sequencer::Ticket;
 pub use shard::{Place, Shard, ShardSet};
 pub use stats::{CommandStats, Counter, Stats};
@@ -70,6 +72,7 @@ pub struct Engine {
     pub watermarks: Watermarks,
     pub cores: Box<[CachePadded<CoreShared>]>,
     pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
+    pub scripts: Scripts,
     pub active_expiry: AtomicBool,
     pub started_at: i64,
     pub run_id: String,
@@ -103,6 +106,7 @@ impl Engine {
             has_spanning_waiters: AtomicBool::new(false),
             next_client_id: AtomicU64::new(1),
             clients: Mutex::default(),
+            scripts: Scripts::default(),
             active_expiry: AtomicBool::new(true),
             started_at: clock.now(),
             clock,

@@ -1,0 +1,60 @@
+//! Lua scripts and functions.
+//!
+//! A script holds every shard and the hub, so it is atomic and may use keys that it did not declare. The log
+//! gets the effects of its commands, in one frame, and never the script. The interpreters live in the hub.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `eval`, `function` | The commands, and the cache of scripts |
+//! | `library`, `shebang` | Loading function libraries; first lines and flags |
+//! | `session` | One run: its commands, its limits, its end |
+//! | `api`, `libraries`, `sandbox` | What a script can reach |
+//! | `convert` | Replies to Lua values and back |
+//! | `lua`, `native` | Lua's stack interface |
+
+mod api;
+mod convert;
+pub mod eval;
+pub mod function;
+mod libraries;
+mod library;
+mod lua;
+mod native;
+mod sandbox;
+mod session;
+mod shebang;
+
+use super::prelude::*;
+
+const KEYS: &[Keys] = &[Keys::Counted(2, Access::READ_WRITE)];
+const READ_KEYS: &[Keys] = &[Keys::Counted(2, Access::READ)];
+
+/// Each is made on first use.
+#[derive(Default)]
+struct Interpreters {
+    cache: Option<eval::Cache>,
+    libraries: Option<library::Libraries>,
+}
+
+/// Takes the interpreters out of the hub for as long as `work` needs them beside the context.
+fn with_interpreters<R>(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut Interpreters) -> R) -> R {
+    let stored = ctx.hub().interpreters.take().and_then(|stored| stored.downcast().ok());
+    let mut interpreters: Box<Interpreters> = stored.unwrap_or_default();
+    let outcome = work(ctx, &mut interpreters);
+    ctx.hub().interpreters = Some(interpreters);
+    outcome
+}
+
+/// Checks `numkeys`, the third word of every command that runs a script.
+fn key_count(args: Args<'_>, given: i64) -> Result<usize, CommandError> {
+    match usize::try_from(given) {
+        Ok(count) if count <= args.from(3).len() => Ok(count),
+        Ok(_) => Err(CommandError::Message("Number of keys can't be greater than number of args")),
+        Err(_) => Err(CommandError::Message("Number of keys can't be negative")),
+    }
+}
+
+/// Whether what follows `FLUSH` is allowed. Both modes free at once.
+fn is_flush_mode(args: Args<'_>) -> bool {
+    args.len() == 2 || (args.len() == 3 && (args.is(2, "sync") || args.is(2, "async")))
+}
