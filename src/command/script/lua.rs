@@ -1,4 +1,4 @@
-//! Lua 5.1's stack interface. All of scripting's `unsafe` is here.
+//! Lua 5.1's stack interface.
 //!
 //! `mlua` builds Lua and declares its functions. Its typed layer is not used: it takes a lock and a protected
 //! call per value, and shows scripts errors as userdata where they expect strings and tables.

@@ -10,7 +10,7 @@
 //! | `session` | One run: its commands, its limits, its end |
 //! | `api`, `libraries`, `sandbox` | What a script can reach |
 //! | `convert` | Replies to Lua values and back |
-//! | `lua`, `native` | Lua's stack interface |
+//! | `lua`, `native`, `strings` | Lua's stack interface, and its table of strings |
 
 mod api;
 mod convert;
@@ -23,6 +23,7 @@ mod native;
 mod sandbox;
 mod session;
 mod shebang;
+mod strings;
 
 use super::prelude::*;
 

@@ -125,10 +125,29 @@ impl Sandbox {
         lua.check_progress_every(session::CHECK_INTERVAL);
         self.heap_bytes = lua.bytes_in_use();
         if self.heap_bytes > COLLECTED_BYTES_MIN.max(2 * self.live_bytes) {
-            lua.collect_garbage();
-            self.live_bytes = lua.bytes_in_use();
-            self.heap_bytes = self.live_bytes;
+            self.collect_garbage();
         }
+    }
+
+    #[cold]
+    fn collect_garbage(&mut self) {
+        let lua = self.state.lua();
+        lua.push_kept(Kept::ScriptGlobals);
+        for name in [Kept::Keys, Kept::Argv] {
+            lua.push_kept(name);
+            lua.push_nil();
+            lua.store(-3);
+        }
+        lua.pop(1);
+        // Each collection only halves Lua's own buffers.
+        loop {
+            lua.collect_garbage();
+            let before = std::mem::replace(&mut self.heap_bytes, lua.bytes_in_use());
+            if self.heap_bytes >= before - before / 4 {
+                break;
+            }
+        }
+        self.live_bytes = self.heap_bytes;
     }
 
     /// Returns where the registry keeps the compiled code. An error starts with `complaint`.

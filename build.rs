@@ -1,0 +1,6 @@
+//! Has the linker send Lua's calls for new strings to `src/command/script/strings.rs`, which says why.
+
+fn main() {
+    println!("cargo::rustc-link-arg=-Wl,--wrap=luaS_newlstr");
+    println!("cargo::rerun-if-changed=build.rs");
+}
