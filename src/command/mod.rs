@@ -2,19 +2,25 @@
 
 mod admission;
 mod bitmap;
+mod collection;
 mod connection;
 mod database;
 mod dump;
 mod expire;
 mod geo;
+mod hash;
 mod help;
 mod hyperloglog;
 mod keyspace;
 mod lcs;
+mod list;
 mod object;
 pub mod scan;
 mod script;
 mod stream;
+mod set;
+mod sort;
+mod sorted_set;
 mod string;
 pub mod table;
 mod transaction;
@@ -32,6 +38,16 @@ use crate::engine::{Command, Group};
 const FAMILIES: &[(Group, &[Command])] = &[
     (Group::String, string::COMMANDS),
     (Group::String, lcs::COMMANDS),
+    (Group::List, list::COMMANDS),
+    (Group::List, list::pop::COMMANDS),
+    (Group::Hash, hash::COMMANDS),
+    (Group::Hash, hash::expiry::COMMANDS),
+    (Group::Set, set::COMMANDS),
+    (Group::Set, set::algebra::COMMANDS),
+    (Group::SortedSet, sorted_set::COMMANDS),
+    (Group::SortedSet, sorted_set::range::COMMANDS),
+    (Group::SortedSet, sorted_set::algebra::COMMANDS),
+    (Group::Generic, sort::COMMANDS),
     (Group::Generic, keyspace::COMMANDS),
     (Group::Generic, expire::COMMANDS),
     (Group::Generic, object::COMMANDS),

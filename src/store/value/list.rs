@@ -43,11 +43,27 @@ impl Chunk for Packed {
     }
 }
 
-/// One end of a list.
+/// One end of a list, or of a sorted set, whose head is its lowest score.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Head,
     Tail,
+}
+
+impl End {
+    pub const fn head_if(is_head: bool) -> Self {
+        if is_head { Self::Head } else { Self::Tail }
+    }
+
+    /// The `count` positions nearest to this end of a sequence of `len`.
+    pub fn range(self, count: usize, len: usize) -> Range<usize> {
+        if self == Self::Head { 0..count } else { len - count..len }
+    }
+
+    /// Yields `items` starting from this end.
+    pub fn walk<I: DoubleEndedIterator>(self, mut items: I) -> impl Iterator<Item = I::Item> {
+        std::iter::from_fn(move || if self == Self::Head { items.next() } else { items.next_back() })
+    }
 }
 
 #[derive(Clone)]
@@ -173,12 +189,9 @@ impl List {
     pub fn remove_matching(&mut self, element: &[u8], from: End, count_max: usize, limits: &Limits) -> usize {
         let (mut unsearched, mut removed) = (0..self.len(), 0);
         while removed < count_max {
-            let mut rest = self.range(unsearched.clone());
-            let next = || if from == End::Head { rest.next() } else { rest.next_back() };
-            let mut matches = std::iter::from_fn(next).map(|candidate| candidate == element);
+            let mut matches = from.walk(self.range(unsearched.clone())).map(|candidate| candidate == element);
             let Some(skipped) = matches.position(|is_match| is_match) else { break };
             let run = 1 + matches.take(count_max - removed - 1).take_while(|&is_match| is_match).count();
-            drop(rest);
             let start =
                 if from == End::Head { unsearched.start + skipped } else { unsearched.end - skipped - run };
             self.cut(start..start + run);

@@ -1,5 +1,6 @@
 //! Sets: sorted integers or packed members in arrival order while small, then a table.
 
+use std::cmp::Ordering;
 use std::ops::Deref;
 
 use either::Either;
@@ -48,6 +49,32 @@ impl Deref for Member<'_> {
 impl AsRef<[u8]> for Member<'_> {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl PartialEq for Member<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Member<'_> {}
+
+impl PartialOrd for Member<'_> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Member<'_> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl std::hash::Hash for Member<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
     }
 }
 

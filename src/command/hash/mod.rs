@@ -1,0 +1,143 @@
+//! Hashes. Looking a key up removes its expired fields, so no command here sees one.
+
+pub mod expiry;
+
+use super::collection::{members, sample};
+use super::prelude::*;
+use crate::number::{Extended, parse_i64};
+use crate::store::value::{Field, Hash};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("hset", -4, hset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores fields in a hash."),
+    Command::new("hmset", -4, hmset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "The old form of HSET."),
+    Command::new("hsetnx", 4, hsetnx, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores a field if it is new."),
+    Command::new("hincrby", 4, hincrby, "write denyoom fast", Keys::READ_WRITE).doc("2.0.0", "Adds to an integer in a field."),
+    Command::new("hincrbyfloat", 4, hincrbyfloat, "write denyoom fast", Keys::READ_WRITE).doc("2.6.0", "Adds to a decimal number in a field."),
+    Command::new("hdel", -3, members::remove::<Hash>, "write fast", Keys::WRITE).doc("2.0.0", "Removes fields from a hash."),
+    Command::new("hget", 3, hget, "readonly fast", Keys::READ).doc("2.0.0", "Reads one field."),
+    Command::new("hmget", -3, hmget, "readonly fast", Keys::READ).doc("2.0.0", "Reads several fields."),
+    Command::new("hexists", 3, hexists, "readonly fast", Keys::INSPECT).doc("2.0.0", "Tells whether a hash has a field."),
+    Command::new("hstrlen", 3, hstrlen, "readonly fast", Keys::INSPECT).doc("3.2.0", "Gives the length of a field's value."),
+    Command::new("hlen", 2, members::count::<Hash>, "readonly fast", Keys::INSPECT).doc("2.0.0", "Counts the fields of a hash."),
+    Command::new("hgetall", 2, read_all::<true, true>, "readonly", Keys::READ).doc("2.0.0", "Reads every field with its value."),
+    Command::new("hkeys", 2, read_all::<true, false>, "readonly", Keys::READ).doc("2.0.0", "Reads the name of every field."),
+    Command::new("hvals", 2, read_all::<false, true>, "readonly", Keys::READ).doc("2.0.0", "Reads the value of every field."),
+    Command::new("hrandfield", -2, sample::random::<Hash>, "readonly", Keys::READ).doc("6.2.0", "Picks fields at random."),
+    Command::new("hscan", -3, members::scan::<Hash>, "readonly", Keys::READ).doc("2.8.0", "Walks over the fields, a few at a time."),
+];
+
+/// Returns how many of the fields were new.
+#[inline]
+fn store_pairs(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result<usize, CommandError> {
+    let (pairs, []) = args.from(2).as_chunks::<2>() else {
+        return Err(CommandError::arity(ctx.command().name));
+    };
+    let limits = ctx.limits();
+    let hash = ctx.write_or_create::<Hash>(args[1])?;
+    let added = pairs.iter().filter(|[name, value]| hash.insert(name, value, &limits)).count();
+    ctx.changed(args[1], Event::hash("hset"), pairs.len());
+    Ok(added)
+}
+
+fn hset(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    store_pairs(ctx, args).map(|added| out.count(added))
+}
+
+fn hmset(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    store_pairs(ctx, args).map(|_| out.ok())
+}
+
+fn hsetnx(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if ctx.write::<Hash>(args[1])?.is_none_or(|hash| hash.get(args[2]).is_none()) {
+        return hset(ctx, args, out);
+    }
+    out.count(0);
+    Ok(())
+}
+
+fn hincrby(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let (step, limits) = (args.integer(3)?, ctx.limits());
+    let hash = ctx.write_or_create::<Hash>(args[1])?;
+    let current = hash.get(args[2]).map_or(Some(0), |field| parse_i64(field.value));
+    let current = current.ok_or(CommandError::Message("hash value is not an integer"))?;
+    let sum = current.checked_add(step).ok_or(CommandError::Overflow)?;
+    hash.insert_keeping_deadline(args[2], itoa::Buffer::new().format(sum).as_bytes(), &limits);
+    ctx.changed(args[1], Event::hash("hincrby"), 1);
+    out.integer(sum);
+    Ok(())
+}
+
+fn hincrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let (key, name, limits) = (args[1], args[2], ctx.limits());
+    let step = Extended::parse(args[3]).ok_or(CommandError::NotFloat)?;
+    if !step.is_finite() {
+        return Err(CommandError::Message("value is NaN or Infinity"));
+    }
+    let hash = ctx.write_or_create::<Hash>(key)?;
+    let field = hash.get(name);
+    let deadline = field.and_then(|field| field.deadline);
+    let sum = field
+        .map_or(Some(Extended::ZERO), |field| Extended::parse(field.value))
+        .ok_or(CommandError::Message("hash value is not a float"))?
+        .sum_text(step)
+        .ok_or(CommandError::Message("increment would produce NaN or Infinity"))?;
+    hash.insert_keeping_deadline(name, sum.as_bytes(), &limits);
+    ctx.changed(key, Event::hash("hincrbyfloat"), 1);
+    ctx.log_as(&[b"HSET", key, name, sum.as_bytes()]);
+    // Replaying HSET clears the deadline that this command keeps.
+    if let Some(deadline) = deadline {
+        expiry::log_deadline(ctx, key, deadline, &[name]);
+    }
+    out.bulk(sum);
+    Ok(())
+}
+
+#[inline]
+fn read_field<'a>(ctx: &'a mut Ctx<'_>, args: Args<'_>) -> Result<Option<&'a [u8]>, CommandError> {
+    Ok(ctx.read::<Hash>(args[1])?.and_then(|hash| hash.get(args[2])).map(|field| field.value))
+}
+
+fn hget(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    read_field(ctx, args).map(|value| out.bulk_or_null(value))
+}
+
+fn hexists(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    read_field(ctx, args).map(|value| out.flag(value.is_some()))
+}
+
+fn hstrlen(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    read_field(ctx, args).map(|value| out.count(value.map_or(0, <[u8]>::len)))
+}
+
+fn hmget(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let hash = ctx.read::<Hash>(args[1])?;
+    out.array(args.len() - 2);
+    for name in args.from(2) {
+        out.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(|field| field.value));
+    }
+    Ok(())
+}
+
+fn read_all<const NAMES: bool, const VALUES: bool>(
+    ctx: &mut Ctx<'_>,
+    args: Args<'_>,
+    out: &mut Reply,
+) -> Outcome {
+    let empty = Hash::default();
+    let hash = ctx.read::<Hash>(args[1])?.unwrap_or(&empty);
+    if NAMES && VALUES {
+        out.map(hash.len());
+    } else {
+        out.array(hash.len());
+    }
+    hash.iter().for_each(|Field { name, value, .. }| {
+        if NAMES {
+            out.bulk(name);
+        }
+        if VALUES {
+            out.bulk(value);
+        }
+    });
+    Ok(())
+}
