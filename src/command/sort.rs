@@ -60,9 +60,10 @@ impl<'a> Pattern<'a> {
             Self::Element => Some(element.into()),
             Self::Constant => None,
             Self::Key { prefix, suffix, field } => {
+                let now = ctx.now();
                 let entry = ctx.lookup(&[prefix, element, suffix].concat())?;
                 match field {
-                    Some(name) => Some(Hash::of(entry.as_value()?)?.get(name)?.value.into()),
+                    Some(name) => Some(Hash::of(entry.as_value()?)?.get_live(name, now)?.value.into()),
                     None => Some(entry.as_str()?.to_cow().into()),
                 }
             }

@@ -21,6 +21,9 @@ pub trait Members: Typed + 'static {
     fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(Self::Item<'a>)) -> u64;
     fn remove(&mut self, name: &[u8]) -> bool;
     fn name<'a>(item: &'a Self::Item<'_>) -> &'a [u8];
+    fn is_expired(_item: Self::Item<'_>, _now: i64) -> bool {
+        false
+    }
     /// `as_text` asks for a bulk string in either protocol.
     fn reply_detail(_item: Self::Item<'_>, _as_text: bool, _out: &mut Reply) {}
 }
@@ -57,6 +60,10 @@ impl Members for Hash {
 
     fn name<'a>(field: &'a Field<'_>) -> &'a [u8] {
         field.name
+    }
+
+    fn is_expired(field: Field<'_>, now: i64) -> bool {
+        field.is_expired(now)
     }
 
     fn reply_detail(field: Field<'_>, _: bool, out: &mut Reply) {
@@ -150,13 +157,15 @@ pub fn remove<T: Members>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) ->
 
 /// `HSCAN`, `SSCAN` and `ZSCAN`.
 pub fn scan<T: Members>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (cursor, options) = (parse_cursor(args[2])?, ScanOptions::parse(ctx, args, 3));
+    let (cursor, options, now) = (parse_cursor(args[2])?, ScanOptions::parse(ctx, args, 3), ctx.now());
     let (mut items, mut next, mut with_detail) = (Vec::new(), 0, false);
     // Redis does not look at the options of a missing key.
     if let Some(members) = ctx.read::<T>(args[1])? {
         let options = options?;
         next = members.scan(cursor, options.count, |item| {
-            items.extend(options.matches(T::name(&item)).then_some(item));
+            if !T::is_expired(item, now) && options.matches(T::name(&item)) {
+                items.push(item);
+            }
         });
         with_detail = T::WITH_DETAIL.is_some() && !options.names_only;
     }

@@ -82,6 +82,7 @@ fn expire<const UNIT: i64, const FROM_NOW: bool>(
     let fields_at = 3 + usize::from(condition.is_some());
     let names = parse_fields(args, fields_at, "Parameter `numFields` should be greater than 0")?;
 
+    ctx.expire_fields(key, Some(names));
     let (is_past, mut empty, mut changed) = (ctx.is_past(deadline), Hash::default(), Vec::new());
     let hash = ctx.write::<Hash>(key)?.unwrap_or(&mut empty);
     out.array(names.len());
@@ -122,11 +123,11 @@ fn report<const UNIT: i64, const FROM_NOW: bool>(
     out: &mut Reply,
 ) -> Outcome {
     let origin = if FROM_NOW { ctx.now() } else { 0 };
-    let hash = ctx.read::<Hash>(args[1])?;
+    let (now, hash) = (ctx.now(), ctx.read::<Hash>(args[1])?);
     let names = parse_fields(args, 2, BAD_COUNT)?;
     out.array(names.len());
     for name in names {
-        out.integer(hash.and_then(|hash| hash.get(name)).map_or(NO_FIELD, |field| {
+        out.integer(hash.and_then(|hash| hash.get_live(name, now)).map_or(NO_FIELD, |field| {
             field.deadline.map_or(NO_DEADLINE, |deadline| (deadline - origin + UNIT - 1) / UNIT)
         }));
     }
@@ -134,6 +135,7 @@ fn report<const UNIT: i64, const FROM_NOW: bool>(
 }
 
 fn hpersist(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.expire_fields(args[1], Some(args.from(4)));
     let (mut empty, mut is_changed) = (Hash::default(), false);
     let hash = ctx.write::<Hash>(args[1])?.unwrap_or(&mut empty);
     let names = parse_fields(args, 2, BAD_COUNT)?;

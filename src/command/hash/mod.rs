@@ -1,4 +1,7 @@
-//! Hashes. Looking a key up removes its expired fields, so no command here sees one.
+//! Hashes.
+//!
+//! A lookup removes expired fields unless they are very many. So reads also hide them, and a write whose
+//! effect depends on a field removes that field first. As in Redis, `HLEN`, `HSET` and `HDEL` count any that remain.
 
 pub mod expiry;
 
@@ -23,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("hgetall", 2, read_all::<true, true>, "readonly", Keys::READ).doc("2.0.0", "Reads every field with its value."),
     Command::new("hkeys", 2, read_all::<true, false>, "readonly", Keys::READ).doc("2.0.0", "Reads the name of every field."),
     Command::new("hvals", 2, read_all::<false, true>, "readonly", Keys::READ).doc("2.0.0", "Reads the value of every field."),
-    Command::new("hrandfield", -2, sample::random::<Hash>, "readonly", Keys::READ).doc("6.2.0", "Picks fields at random."),
+    Command::new("hrandfield", -2, hrandfield, "readonly", Keys::READ).doc("6.2.0", "Picks fields at random."),
     Command::new("hscan", -3, members::scan::<Hash>, "readonly", Keys::READ).doc("2.8.0", "Walks over the fields, a few at a time."),
 ];
 
@@ -49,6 +52,7 @@ fn hmset(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn hsetnx(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.expire_fields(args[1], Some(&[args[2]]));
     if ctx.write::<Hash>(args[1])?.is_none_or(|hash| hash.get(args[2]).is_none()) {
         return hset(ctx, args, out);
     }
@@ -58,6 +62,7 @@ fn hsetnx(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn hincrby(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let (step, limits) = (args.integer(3)?, ctx.limits());
+    ctx.expire_fields(args[1], Some(&[args[2]]));
     let hash = ctx.write_or_create::<Hash>(args[1])?;
     let current = hash.get(args[2]).map_or(Some(0), |field| parse_i64(field.value));
     let current = current.ok_or(CommandError::Message("hash value is not an integer"))?;
@@ -74,6 +79,7 @@ fn hincrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if !step.is_finite() {
         return Err(CommandError::Message("value is NaN or Infinity"));
     }
+    ctx.expire_fields(key, Some(&[name]));
     let hash = ctx.write_or_create::<Hash>(key)?;
     let field = hash.get(name);
     let deadline = field.and_then(|field| field.deadline);
@@ -95,7 +101,8 @@ fn hincrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 #[inline]
 fn read_field<'a>(ctx: &'a mut Ctx<'_>, args: Args<'_>) -> Result<Option<&'a [u8]>, CommandError> {
-    Ok(ctx.read::<Hash>(args[1])?.and_then(|hash| hash.get(args[2])).map(|field| field.value))
+    let now = ctx.now();
+    Ok(ctx.read::<Hash>(args[1])?.and_then(|hash| hash.get_live(args[2], now)).map(|field| field.value))
 }
 
 fn hget(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
@@ -111,12 +118,17 @@ fn hstrlen(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn hmget(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let hash = ctx.read::<Hash>(args[1])?;
+    let (now, hash) = (ctx.now(), ctx.read::<Hash>(args[1])?);
     out.array(args.len() - 2);
     for name in args.from(2) {
-        out.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(|field| field.value));
+        out.bulk_or_null(hash.and_then(|hash| hash.get_live(name, now)).map(|field| field.value));
     }
     Ok(())
+}
+
+fn hrandfield(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.expire_fields(args[1], None);
+    sample::random::<Hash>(ctx, args, out)
 }
 
 fn read_all<const NAMES: bool, const VALUES: bool>(
@@ -124,6 +136,7 @@ fn read_all<const NAMES: bool, const VALUES: bool>(
     args: Args<'_>,
     out: &mut Reply,
 ) -> Outcome {
+    ctx.expire_fields(args[1], None);
     let empty = Hash::default();
     let hash = ctx.read::<Hash>(args[1])?.unwrap_or(&empty);
     if NAMES && VALUES {

@@ -6,8 +6,10 @@ use crate::engine::{Args, Place};
 use crate::store::value::{Hash, Typed};
 use crate::store::{Entry, Slot};
 
-/// Fields that background expiry takes from one hash in one step, so that a huge hash causes no pause.
+/// Fields that expiry takes from one hash in one step, so that a huge hash causes no pause.
 const FIELDS_PER_STEP: usize = 256;
+
+const FIELDS_EXPIRED: Event = Event::hash("hexpired");
 
 impl Ctx<'_> {
     /// From here on nothing expires. The log holds its own deletions, so replay must make none.
@@ -31,30 +33,76 @@ impl Ctx<'_> {
     }
 
     /// Removes an expired key, or its expired fields. Returns the slot if the key remains.
+    ///
+    /// A lookup takes all the expired fields or none, so that a second lookup finds what the first did. If they
+    /// are many and the hash lives on, it leaves them to the background, and hash commands hide them.
     #[cold]
-    pub(super) fn expire(&mut self, key: &[u8], place: Place, slot: Slot, fields_max: usize) -> Option<Slot> {
-        self.signal(key, place);
-        if self.has_expired(self.table(place).entry(slot)) {
-            self.remove(place, slot);
-            self.log_removal(place, &[b"DEL", key]);
+    pub(super) fn expire(&mut self, key: &[u8], place: Place, slot: Slot, is_lookup: bool) -> Option<Slot> {
+        let (entry, now) = (self.table(place).entry(slot), self.expiry_time);
+        if self.has_expired(entry) {
+            self.remove_expired_key(key, place, slot);
             self.stats.expired_keys.add(1);
             self.notify(key, Event { class: EventClass::EXPIRED, name: "expired" });
             return None;
         }
-        let (db, now) = (self.client.db, self.expiry_time);
-        let (fields, is_empty) = self.shard_mut(place.shard).keys.update(db, slot, |entry| {
-            let hash = entry.value_mut().and_then(Hash::of_mut).expect("only hashes have field deadlines");
-            (hash.remove_expired(now, fields_max), hash.is_empty())
-        });
-        let words: Vec<&[u8]> = [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice)).collect();
-        self.log_removal(place, &words);
-        self.stats.expired_fields.add(fields.len() as u64);
-        self.notify(key, Event::hash("hexpired"));
-        if is_empty {
-            self.remove(place, slot);
+        let hash = entry.as_value().and_then(Hash::of).expect("only hashes have field deadlines");
+        let expired = hash.count_expired(now);
+        if expired == hash.len() {
+            self.remove_expired_key(key, place, slot);
+            self.stats.expired_fields.add(expired as u64);
+            self.notify(key, FIELDS_EXPIRED);
             self.notify(key, Event::DEL);
+            return None;
         }
-        (!is_empty).then_some(slot)
+        if !is_lookup || expired <= FIELDS_PER_STEP {
+            self.remove_fields(key, place, slot, |hash| hash.remove_expired(now, FIELDS_PER_STEP));
+        }
+        Some(slot)
+    }
+
+    fn remove_expired_key(&mut self, key: &[u8], place: Place, slot: Slot) {
+        self.signal(key, place);
+        self.remove(place, slot);
+        self.log_removal(place, &[b"DEL", key]);
+    }
+
+    /// Removes those of `names`, or of all fields, that have expired but that a lookup leaves in place.
+    #[inline]
+    pub fn expire_fields(&mut self, key: &[u8], names: Option<&[&[u8]]>) {
+        let (now, (place, slot)) = (self.expiry_time, self.find(key));
+        let is_overdue =
+            |&slot: &Slot| self.table(place).entry(slot).next_expiry().is_some_and(|time| time < now);
+        let Some(slot) = slot.filter(is_overdue) else { return };
+        self.remove_fields(key, place, slot, |hash| match names {
+            None => hash.remove_expired(now, usize::MAX),
+            Some(names) => (names.iter())
+                .filter(|name| hash.get(name).is_some_and(|field| field.is_expired(now)) && hash.remove(name))
+                .map(|name| name.to_vec())
+                .collect(),
+        });
+    }
+
+    /// `remove` returns the names of the expired fields that it took from a hash that has a live one too.
+    #[cold]
+    fn remove_fields(
+        &mut self,
+        key: &[u8],
+        place: Place,
+        slot: Slot,
+        remove: impl FnOnce(&mut Hash) -> Vec<Vec<u8>>,
+    ) {
+        let db = self.client.db;
+        let keys = &mut self.shard_mut(place.shard).keys;
+        let names = keys.update(db, slot, |entry| entry.value_mut().and_then(Hash::of_mut).map(remove));
+        let Some(names) = names.filter(|names| !names.is_empty()) else { return };
+        self.signal(key, place);
+        for batch in names.chunks(FIELDS_PER_STEP) {
+            let words: Vec<&[u8]> =
+                [b"HDEL", key].into_iter().chain(batch.iter().map(Vec::as_slice)).collect();
+            self.log_removal(place, &words);
+        }
+        self.stats.expired_fields.add(names.len() as u64);
+        self.notify(key, FIELDS_EXPIRED);
     }
 
     /// Logs a removal that the server decided on, whatever the running command logs.
@@ -83,7 +131,7 @@ impl Ctx<'_> {
             for key in due {
                 let place = ctx.place_of(&key);
                 if let Some(slot) = ctx.table(place).find(place.hash, &key) {
-                    ctx.expire(&key, place, slot, FIELDS_PER_STEP);
+                    ctx.expire(&key, place, slot, false);
                 }
             }
         });

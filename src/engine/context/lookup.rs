@@ -1,4 +1,4 @@
-//! Finding keys. Every way in removes an expired key, or expired fields, first.
+//! Finding keys. Every way in removes an expired key first, and expired fields unless they are many.
 //!
 //! | | counts a hit or miss | marks the key as used |
 //! |---|---|---|
@@ -42,7 +42,7 @@ impl Ctx<'_> {
         let table = self.table(place);
         match table.find(place.hash, key) {
             Some(slot) if table.entry(slot).next_expiry().is_some_and(|time| time < self.expiry_time) => {
-                (place, self.expire(key, place, slot, usize::MAX))
+                (place, self.expire(key, place, slot, true))
             }
             slot => (place, slot),
         }

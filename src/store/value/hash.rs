@@ -144,6 +144,12 @@ impl Hash {
         }
     }
 
+    /// The field, unless it is expired at `now`.
+    #[inline]
+    pub fn get_live(&self, name: &[u8], now: i64) -> Option<Field<'_>> {
+        self.get(name).filter(|field| !field.is_expired(now))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         match &self.0 {
             Form::Packed(rows) => Either::Left(Either::Left(rows.iter().rows().map(Field::from_pair))),
