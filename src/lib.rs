@@ -9,4 +9,6 @@ pub mod memory;
 pub mod number;
 pub mod persist;
 pub mod resp;
+pub mod runtime;
+pub mod server;
 pub mod store;

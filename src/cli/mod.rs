@@ -65,6 +65,6 @@ fn serve(config: Config) -> Result<(), Failure> {
     })
 }
 
-fn run_server(_: Config) -> Result<(), Failure> {
-    Err("this build has no runtime to serve with".into())
+fn run_server(config: Config) -> Result<(), Failure> {
+    Ok(crate::runtime::serve(config)?)
 }

@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use super::table;
+use crate::config::Config;
 use crate::engine::{Client, Engine, Flags, Local, Plan, Queued};
 
 /// How much of a client's words an error repeats.
@@ -62,7 +63,12 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
         if command.is(Flags::NO_MULTI) {
             return Err(CommandError::Message("Command not allowed inside a transaction"));
         }
-        flags |= if command.is(Flags::TRANSACTION) { transaction.plan.flags & Flags::WRITE } else { flags };
+        if command.is(Flags::TRANSACTION) {
+            flags |= transaction.plan.flags & (Flags::WRITE | Flags::DENYOOM);
+        }
+    }
+    if flags.contains(Flags::WRITE) || command.name == "ping" {
+        check_disk(engine, &local.config)?;
     }
     if client.subscriptions.is_some() && !out.is_resp3() && !command.is(Flags::SUBSCRIBER) {
         return Err(CommandError::formatted(format_args!(
@@ -70,7 +76,27 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
             command.name
         )));
     }
-    let _ = (engine, flags);
+    if engine.saving.is_loading() && !command.is(Flags::LOADING) {
+        return Err(CommandError::line("LOADING Redis is loading the dataset in memory"));
+    }
+    match engine.busy.current() {
+        Some(work) if !command.is(Flags::ALLOW_BUSY) => Err(work.refusal()),
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a write that could not be kept.
+#[inline]
+pub fn check_disk(engine: &Engine, config: &Config) -> Outcome {
+    if let Some(fault) = engine.saving.log_fault() {
+        return Err(CommandError::line(format!("MISCONF Errors writing to the AOF file: {fault}")));
+    }
+    if engine.saving.last_save_failed() && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
+        return Err(CommandError::line(
+            "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
+             Writes are refused until a snapshot succeeds (stop-writes-on-bgsave-error). The log has the cause.",
+        ));
+    }
     Ok(())
 }
 

@@ -4,11 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::database_index;
 use super::prelude::*;
+use crate::engine::REDIS_VERSION;
 use crate::number::parse_i64;
 use crate::resp::Protocol;
-
-/// The Redis release whose commands and replies Holdfast gives.
-pub const REDIS_VERSION: &str = "7.4.0";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[

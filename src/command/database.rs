@@ -51,7 +51,13 @@ fn flushdb(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn flushall(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    flush(ctx, args, 0..ctx.config().databases).map(|()| out.ok())
+    flush(ctx, args, 0..ctx.config().databases)?;
+    // As in Redis, flushed data must not come back from the last dump.
+    if !ctx.config().save.is_empty() && !ctx.is_replaying() {
+        ctx.engine.schedule(|state| state.save_is_scheduled = true);
+    }
+    out.ok();
+    Ok(())
 }
 
 fn swapdb(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

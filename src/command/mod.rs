@@ -3,18 +3,22 @@
 mod admission;
 mod bitmap;
 mod collection;
+mod config;
 mod connection;
 mod database;
+mod debug;
 mod dump;
 mod expire;
 mod geo;
 mod hash;
 mod help;
 mod hyperloglog;
+mod info;
 mod keyspace;
 mod lcs;
 mod list;
 mod object;
+mod persistence;
 pub mod scan;
 mod script;
 mod set;
@@ -58,6 +62,10 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::HyperLogLog, hyperloglog::COMMANDS),
     (Group::Geo, geo::COMMANDS),
     (Group::Server, database::COMMANDS),
+    (Group::Server, config::COMMANDS),
+    (Group::Server, debug::COMMANDS),
+    (Group::Server, info::COMMANDS),
+    (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Scripting, script::eval::COMMANDS),
     (Group::Scripting, script::function::COMMANDS),

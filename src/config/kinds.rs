@@ -197,7 +197,7 @@ impl Kind<PathBuf> for Directory {
 }
 
 /// The system's words for an error, without the number that Rust appends.
-pub(super) fn system_reason(error: &std::io::Error) -> String {
+pub fn system_reason(error: &std::io::Error) -> String {
     let text = error.to_string();
     text.split_once(" (os error").map_or(text.as_str(), |(reason, _)| reason).to_owned()
 }

@@ -15,6 +15,7 @@ mod words;
 
 pub use events::EventClass;
 pub use file::{LoadError, Loader};
+pub use kinds::system_reason;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
     AppendFsync, BindAddress, EvictionPolicy, IoBackend, LogLevel, OutputLimit, OutputLimits, Permit,

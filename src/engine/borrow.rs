@@ -15,7 +15,7 @@ use super::{Args, Client, Command, Ctx, Engine, Flags, Hub, Keys, Local, Place, 
 /// A core that would wait longer than this for a latch sets the work aside and serves its sockets.
 const LATCH_WAIT: Duration = Duration::from_millis(1);
 /// Old values that a shard may hold for a snapshot. At the limit its writers wait for the snapshot.
-const PRESERVED_BYTES_MAX: usize = 4 << 20;
+const PRESERVED_BYTES_MAX: usize = 8 << 20;
 
 /// What some commands need in order to run.
 #[derive(Clone, Copy)]
@@ -62,6 +62,7 @@ impl BitOrAssign for Plan {
 pub enum SetAside {
     LatchIsHeld,
     SnapshotIsBehind,
+    WritesAreFrozen,
 }
 
 /// Latches and a ticket. Dropping it releases the latches.
@@ -136,9 +137,12 @@ impl Engine {
         if plan.needs_hub() || self.observed.load(Acquire) {
             borrowed.hub = Some(latch(&self.hub, local.patient)?);
         }
-        borrowed.is_fence = plan.is_fence();
         borrowed.ticket = {
             let mut sequencer = self.sequencer.lock();
+            if sequencer.writes_are_frozen && plan.may_write() {
+                return Err(SetAside::WritesAreFrozen);
+            }
+            borrowed.is_fence = plan.is_fence();
             sequencer.fences += usize::from(borrowed.is_fence);
             sequencer.ticket(self, local.core, local.now, plan.may_write())
         };

@@ -7,12 +7,17 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use parking_lot::Mutex;
 
 use super::Peer;
+use crate::persist::aof::LogOrder;
 
 pub enum Mail {
     /// A new connection for this core.
     Adopt(Box<Peer>),
     /// This connection's [`Handle`](super::Handle) has something for it.
-    Attend { token: usize, client_id: u64 },
+    Attend {
+        token: usize,
+        client_id: u64,
+    },
+    Log(LogOrder),
 }
 
 #[derive(Default)]

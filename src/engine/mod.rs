@@ -11,6 +11,7 @@
 mod args;
 mod blocking;
 pub mod borrow;
+mod busy;
 mod client;
 mod clock;
 mod command;
@@ -21,6 +22,7 @@ mod hub;
 mod local;
 mod mail;
 pub mod post;
+pub mod saving;
 mod scripts;
 mod sequencer;
 mod shard;
@@ -29,7 +31,7 @@ mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -37,6 +39,7 @@ use parking_lot::Mutex;
 pub use args::Args;
 pub use blocking::{Wait, WaitFor, Waiter};
 pub use borrow::Plan;
+pub use busy::{Busy, BusyWith};
 pub use client::{Client, Delivery, Handle, Parked, Peer, Queued, Transaction};
 pub use clock::Clock;
 pub use command::{Access, Command, Flags, Group, Keys, Outcome};
@@ -52,9 +55,13 @@ pub use shard::{Place, Shard, ShardSet};
 pub use stats::{CommandStats, Counter, Stats};
 
 use crate::config::Config;
-use crate::persist::Watermarks;
+use crate::persist::{FileSystem, Watermarks};
 use crate::store::{KeyHasher, shard_of};
+use saving::Saving;
 use sequencer::Sequencer;
+
+/// The Redis release whose commands and replies Holdfast gives.
+pub const REDIS_VERSION: &str = "7.4.0";
 
 pub struct Engine {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
@@ -67,8 +74,13 @@ pub struct Engine {
     observed: AtomicBool,
     /// Whether some blocked client waits on more than one shard.
     has_spanning_waiters: AtomicBool,
+    /// While there are any, writes borrow, since only a borrower can be made to wait.
+    shards_behind_snapshot: AtomicUsize,
     next_client_id: AtomicU64,
     pub clock: Clock,
+    pub files: Arc<dyn FileSystem>,
+    pub saving: Saving,
+    pub busy: Busy,
     pub watermarks: Watermarks,
     pub cores: Box<[CachePadded<CoreShared>]>,
     pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
@@ -83,16 +95,20 @@ pub struct Engine {
 pub struct CoreShared {
     pub mailbox: Mailbox,
     pub stats: Stats,
+    pub connections: AtomicUsize,
 }
 
 impl Engine {
     /// `config.shards` must be resolved. `seed` decides every random choice.
-    pub fn new(config: Config, commands: usize, clock: Clock, seed: u64) -> Self {
+    pub fn new(config: Config, commands: usize, clock: Clock, files: Arc<dyn FileSystem>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let hasher = KeyHasher::new(&mut random);
         let sequencer = Sequencer::default();
         let shard = |index| Shard::new(index, config.databases, hasher.clone(), sequencer.newest_post());
-        let core = |_| CoreShared { mailbox: Mailbox::default(), stats: Stats::new(commands) }.into();
+        let core = |_| {
+            CoreShared { mailbox: Mailbox::default(), stats: Stats::new(commands), connections: 0.into() }
+                .into()
+        };
         Self {
             shards: (0..config.shards).map(|index| Mutex::new(shard(index)).into()).collect(),
             cores: (0..config.shards).map(core).collect(),
@@ -104,11 +120,15 @@ impl Engine {
             config: Mutex::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
             has_spanning_waiters: AtomicBool::new(false),
+            shards_behind_snapshot: AtomicUsize::new(0),
             next_client_id: AtomicU64::new(1),
             clients: Mutex::default(),
             scripts: Scripts::default(),
             active_expiry: AtomicBool::new(true),
             started_at: clock.now(),
+            saving: Saving::new(clock.now()),
+            busy: Busy::default(),
+            files,
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),
             seed: random.u64(..),

@@ -41,10 +41,10 @@ impl Drop for Post {
 }
 
 /// Consecutive commands of one connection.
-pub struct Run {
+struct Run {
     client: Client,
     protocol: Protocol,
-    pub token: usize,
+    token: usize,
     /// The requests as they arrived.
     source: Range<usize>,
     commands: Range<usize>,
@@ -121,9 +121,14 @@ impl Batch {
         self.runs.push(Run { client: client.stand_in(), protocol, token, source, commands });
     }
 
-    /// Each run with its requests, for a batch that could not be posted.
-    pub fn sources(&self) -> impl Iterator<Item = (&Run, &[u8])> {
-        self.runs.iter().map(|run| (run, &self.bytes[run.source.clone()]))
+    /// The bytes of its requests.
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The token, client id and requests of each run, for a batch that could not be posted.
+    pub fn sources(&self) -> impl DoubleEndedIterator<Item = (usize, u64, &[u8])> {
+        self.runs.iter().map(|run| (run.token, run.client.handle.id, &self.bytes[run.source.clone()]))
     }
 
     fn run_part(&self, engine: &Engine, shard: &mut Shard, ticket: Ticket, local: &mut Local) {
@@ -172,6 +177,10 @@ pub trait Collector {
 }
 
 impl Posted {
+    pub fn command_count(&self) -> usize {
+        self.batch.commands.len()
+    }
+
     pub fn is_done(&self) -> bool {
         self.batch.parts_left.load(Acquire) == 0
     }
@@ -218,7 +227,8 @@ impl Engine {
     #[inline]
     pub fn may_post(&self, plan: Plan) -> bool {
         let needs_more_latches = plan.flags.contains(Flags::WAKES) && self.has_spanning_waiters.load(Acquire);
-        !self.observed.load(Acquire) && !needs_more_latches
+        let must_wait = plan.may_write() && self.shards_behind_snapshot.load(Acquire) > 0;
+        !self.observed.load(Acquire) && !needs_more_latches && !must_wait
     }
 
     /// Takes a ticket for the batch, or gives the batch back if its commands must borrow after all.
@@ -231,7 +241,7 @@ impl Engine {
         (descriptor.shards, descriptor.batch) = (plan.shards, Arc::downgrade(&batch));
 
         let mut sequencer = self.sequencer.lock();
-        if sequencer.fences > 0 || !self.may_post(plan) {
+        if sequencer.fences > 0 || sequencer.writes_are_frozen || !self.may_post(plan) {
             return Err(batch);
         }
         let ticket = sequencer.ticket(self, local.core, local.now, plan.may_write());
@@ -260,6 +270,7 @@ impl Engine {
             {
                 batch.run_part(self, shard, post.ticket, local);
                 batch.parts_left.fetch_sub(1, Release);
+                self.note_snapshot_debt(shard);
             }
             shard.last_post = post;
         }

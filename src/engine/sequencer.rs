@@ -24,6 +24,8 @@ pub struct Ticket {
 pub(super) struct Sequencer {
     time: i64,
     pub log_is_on: bool,
+    /// While the server shuts down, no ticket may write.
+    pub writes_are_frozen: bool,
     /// Borrowers now running that may change what can be posted. While there are any, nothing is.
     pub fences: usize,
     pub newest_post: Arc<Post>,
@@ -37,6 +39,7 @@ impl Default for Sequencer {
         Self {
             time: 0,
             log_is_on: false,
+            writes_are_frozen: false,
             fences: 0,
             newest_post: Arc::default(),
             spanning: ShardSet::default(),

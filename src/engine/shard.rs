@@ -6,11 +6,14 @@ use std::sync::Arc;
 use super::blocking::Waiters;
 use super::post::Post;
 use super::watch::Watchers;
+use crate::persist::snapshot::Capture;
 use crate::store::{KeyHasher, Keyspace};
 
 pub struct Shard {
     pub index: usize,
     pub keys: Keyspace,
+    pub capture: Option<Capture>,
+    pub(super) is_counted_as_behind: bool,
     pub(super) watchers: Watchers,
     pub(super) waiters: Waiters,
     /// Deletions of expired keys that reads made, each with its database. A read has no place in the log,
@@ -27,6 +30,8 @@ impl Shard {
         Self {
             index,
             keys: Keyspace::new(databases, hasher),
+            capture: None,
+            is_counted_as_behind: false,
             watchers: Watchers::default(),
             waiters: Waiters::default(),
             owed: Vec::new(),

@@ -1,6 +1,12 @@
-//! Data at rest.
+//! Data at rest: the log, snapshots and the RDB format. All I/O goes through the seam in `disk`.
 
+pub mod aof;
+mod disk;
 pub mod rdb;
+pub mod snapshot;
 mod watermark;
 
+pub use disk::{
+    Completion, Disk, DiskOp, Exchange, FileId, FileReader, FileSystem, OpenMode, block_on, until,
+};
 pub use watermark::{Stage, Watermarks};

@@ -50,6 +50,14 @@ impl AccessClock {
         self.seconds.wrapping_sub(access) & SECONDS_MASK
     }
 
+    /// For a clock that stopped at a snapshot's cut: a key that has been used since was not idle.
+    pub fn idle_seconds_at_cut(self, access: u32) -> u32 {
+        const SNAPSHOT_SECONDS_MAX: u32 = 24 * 3600;
+        Some(self.idle_seconds(access))
+            .filter(|idle| *idle < SECONDS_MASK - SNAPSHOT_SECONDS_MAX)
+            .unwrap_or(0)
+    }
+
     pub fn frequency(self, access: u32) -> u8 {
         let idle_minutes = self.minutes().wrapping_sub((access >> 8) as u16);
         let decay = self.lfu.and_then(|(_, period)| u32::from(idle_minutes).checked_div(period)).unwrap_or(0);

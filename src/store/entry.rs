@@ -16,7 +16,7 @@
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
-use super::value::{Str, Value};
+use super::value::{Str, Value, ValueRef};
 use crate::memory;
 
 /// Longer strings are chunked values, so that a snapshot never copies more than this for one write.
@@ -39,11 +39,8 @@ unsafe impl Send for Entry where Value: Send {}
 // SAFETY: as above; nothing changes through a shared reference.
 unsafe impl Sync for Entry where Value: Sync {}
 
-#[derive(Clone, Copy)]
-pub enum Content<'a> {
-    Str(&'a [u8]),
-    Value(&'a Value),
-}
+/// What an entry holds.
+pub type Content<'a> = ValueRef<'a>;
 
 /// Where the parts of an allocation are.
 #[derive(Clone, Copy)]

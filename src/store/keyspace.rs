@@ -29,6 +29,7 @@ pub struct Keyspace {
     epoch: bool,
     /// Old values that writes have set aside for the snapshot, with their database at the cut.
     preserved: VecDeque<(usize, Entry)>,
+    preserved_large: VecDeque<(usize, Entry)>,
     preserved_bytes: usize,
     /// Flushed, but still owed to the snapshot.
     orphans: Vec<Database>,
@@ -45,6 +46,7 @@ impl Keyspace {
             hasher,
             epoch: false,
             preserved: VecDeque::new(),
+            preserved_large: VecDeque::new(),
             preserved_bytes: 0,
             orphans: Vec::new(),
             dead_tables: Vec::new(),
@@ -71,12 +73,9 @@ impl Keyspace {
             entry.set_epoch(self.epoch);
             let old = entry.freeze();
             self.preserved_bytes += footprint(&old);
-            // A large value goes first: its chunks are copied on write for as long as it waits.
-            if old.as_value().is_some_and(Value::is_large) {
-                self.preserved.push_front((walk.db_at_cut, old));
-            } else {
-                self.preserved.push_back((walk.db_at_cut, old));
-            }
+            let is_large = old.as_value().is_some_and(Value::is_large);
+            let queue = if is_large { &mut self.preserved_large } else { &mut self.preserved };
+            queue.push_back((walk.db_at_cut, old));
         }
         table
     }
@@ -207,8 +206,10 @@ impl Keyspace {
     }
 
     /// An old value that a write set aside, with its database at the cut.
-    pub fn take_preserved(&mut self) -> Option<(usize, Entry)> {
-        let (db, entry) = self.preserved.pop_front()?;
+    /// Large ones go first, if wanted: their chunks are copied on write for as long as they wait.
+    pub fn take_preserved(&mut self, large_too: bool) -> Option<(usize, Entry)> {
+        let (db, entry) =
+            self.preserved_large.pop_front_if(|_| large_too).or_else(|| self.preserved.pop_front())?;
         self.preserved_bytes -= footprint(&entry);
         Some((db, entry))
     }
@@ -293,7 +294,7 @@ mod tests {
                 (0..100).for_each(|_| write_at_random(&mut keys, &mut random));
                 keys.free_some();
             }
-            while let Some((db, entry)) = keys.take_preserved() {
+            while let Some((db, entry)) = keys.take_preserved(true) {
                 add(&mut saved, db, &entry);
             }
             assert_eq!((saved, keys.preserved_bytes()), (expected, 0));

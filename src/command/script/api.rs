@@ -5,8 +5,8 @@ use super::lua::{Lua, Native, Raised, Returns, Value};
 use super::native::{Kept, before_nul};
 use super::sandbox::Purpose;
 use super::session::with_words;
-use crate::command::connection::REDIS_VERSION;
 use crate::command::resolve;
+use crate::engine::REDIS_VERSION;
 use crate::resp::Protocol;
 
 const LOG_LEVELS: &[(&str, i32)] =

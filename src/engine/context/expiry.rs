@@ -115,9 +115,10 @@ impl Ctx<'_> {
         }
     }
 
-    /// One bounded step of background expiry in a held shard. Returns whether there may be more.
-    pub fn expire_some(&mut self, shard: usize) -> bool {
-        let now = self.expiry_time;
+    /// One bounded step of removing from a held shard what expired before `due_by`. Returns whether there
+    /// may be more.
+    pub fn expire_some(&mut self, shard: usize, due_by: i64) -> bool {
+        let now = self.expiry_time.min(due_by);
         let databases = self.config().databases;
         let first = self.local.random.usize(..databases);
         let keys = &mut self.shard_mut(shard).keys;

@@ -1,0 +1,66 @@
+//! `CONFIG`.
+
+use super::help;
+use super::prelude::*;
+use crate::config::{self, Config};
+use crate::glob;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::container("config").doc("2.0.0", "Reads and changes settings."),
+    Command::new("config|get", -3, get, "admin noscript loading stale", Keys::NONE).doc("2.0.0", "Gives the settings that match patterns."),
+    Command::new("config|set", -4, set, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Changes settings, all or none."),
+    Command::new("config|resetstat", 2, resetstat, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Zeroes the counters of INFO."),
+    help::row("config|help", "5.0.0"),
+];
+
+fn get(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let is_wanted =
+        |name: &str| args.from(2).iter().any(|pattern| glob::matches(pattern, name.as_bytes(), true));
+    let names = config::settings().flat_map(|setting| setting.names().map(move |name| (name, setting)));
+    let found: Vec<_> = names.filter(|(name, _)| is_wanted(name)).collect();
+    out.map(found.len());
+    for (name, setting) in found {
+        out.bulk(name);
+        out.bulk(ctx.config().get(setting));
+    }
+    Ok(())
+}
+
+fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let (pairs, []) = args.from(2).as_chunks::<2>() else { return Err(CommandError::Syntax) };
+    let old = ctx.local.config.clone();
+    let may_set_protected = old.enable_protected_configs.allows(ctx.client.handle.peer.is_local());
+    let changes = pairs.iter().map(|[name, value]| (*name, *value));
+    let new = old.with_live_changes(changes, may_set_protected).map_err(CommandError::formatted)?;
+    check_files(ctx, &old, &new)?;
+    let switches_log_on = new.appendonly && !old.appendonly;
+    new.loglevel.activate();
+    ctx.set_config(new);
+    let (now, is_nested) = (ctx.now(), ctx.is_nested());
+    ctx.engine.schedule(|state| match state.running {
+        None if switches_log_on && !is_nested && !ctx.engine.saving.is_loading() => state.begin_rewrite(now),
+        _ => state.rewrite_is_scheduled |= switches_log_on,
+    });
+    out.ok();
+    Ok(())
+}
+
+fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
+    let refusal = |name: &str, reason: &str| {
+        CommandError::formatted(config::SetError::Refused { name: name.into(), reason: reason.into() })
+    };
+    if old.appendonly && new.dir != old.dir {
+        return Err(refusal("dir", "the log cannot move while appendonly is on"));
+    }
+    let name = if new.appendonly == old.appendonly { "dir" } else { "appendonly" };
+    ctx.engine.claim_files(new).map_err(|reason| refusal(name, &reason))
+}
+
+fn resetstat(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.engine.cores.iter().for_each(|core| core.stats.reset());
+    let mut state = ctx.engine.saving.state();
+    (state.saves.started, state.rewrites.started) = (0, 0);
+    out.ok();
+    Ok(())
+}

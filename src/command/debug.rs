@@ -1,0 +1,130 @@
+//! `DEBUG`: what test suites need, behind `enable-debug-command`.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::object::encoding_name;
+use super::prelude::*;
+use crate::persist::rdb;
+use crate::store::digest::{DatasetDigest, Digest};
+
+pub const COMMANDS: &[Command] =
+    &[Command::new("debug", -2, debug, "admin noscript loading stale may_write all_shards", Keys::NONE)
+        .doc("1.0.0", "Tools for tests.")];
+
+type Subcommand = fn(&mut Ctx<'_>, Args<'_>, &mut Reply) -> Outcome;
+
+/// Each with its name, its least and greatest number of words, and its help.
+const SUBCOMMANDS: &[(&str, [usize; 2], Subcommand, &str)] = &[
+    ("DIGEST", [2, 2], digest, "Gives Redis's digest of all the data."),
+    ("DIGEST-VALUE", [2, usize::MAX], digest_value, "Gives Redis's digest of the value of each <key>."),
+    ("OBJECT", [3, 3], object, "Describes how <key> is stored."),
+    ("POPULATE", [3, 5], populate, "Creates <count> strings, named after [prefix], of [size] bytes."),
+    ("SET-ACTIVE-EXPIRE", [3, 3], set_active_expire, "Turns background expiry off (0) or on (1)."),
+    ("SLEEP", [3, 3], sleep, "Stops all commands for <seconds>."),
+    ("LOG", [3, 3], log, "Writes <message> to the server's log."),
+    ("HELP", [2, 2], help, "Lists the subcommands."),
+];
+
+fn debug(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if !ctx.config().enable_debug_command.allows(ctx.client.handle.peer.is_local()) {
+        return Err(CommandError::Message(
+            "DEBUG command not allowed. Set enable-debug-command to \"local\" or \"yes\" in the configuration, and restart the server.",
+        ));
+    }
+    let found = SUBCOMMANDS
+        .iter()
+        .find(|(name, [least, most], ..)| args.is(1, name) && (*least..=*most).contains(&args.len()));
+    let unknown = || {
+        CommandError::quoting(&[
+            b"unknown subcommand or wrong number of arguments for '",
+            args[1],
+            b"'. Try DEBUG HELP.",
+        ])
+    };
+    found.ok_or_else(unknown)?.2(ctx, args, out)
+}
+
+fn help(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.array(1 + 2 * SUBCOMMANDS.len());
+    out.status("DEBUG <subcommand> [<arg> [value] [opt] ...]. Subcommands are:");
+    for (name, _, _, help) in SUBCOMMANDS {
+        out.status(name);
+        out.status(format!("    {help}"));
+    }
+    Ok(())
+}
+
+fn digest(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    let mut digest = DatasetDigest::default();
+    for (db, table) in ctx.shards().flat_map(|shard| shard.keys.tables().enumerate()) {
+        table.iter().for_each(|entry| digest.add(db, entry.key(), entry.content(), entry.is_volatile()));
+    }
+    out.status(digest.finish().to_string());
+    Ok(())
+}
+
+fn digest_value(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.array(args.len() - 2);
+    for key in args.from(2) {
+        let digest = ctx.peek_entry(key).map(|entry| Digest::of_value(entry.content(), entry.is_volatile()));
+        out.status(digest.unwrap_or_default().to_string());
+    }
+    Ok(())
+}
+
+fn object(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    /// A `DUMP` payload's type byte, version and checksum.
+    const PAYLOAD_FRAME_BYTES: usize = 11;
+    let (table, place) = (ctx.client.db, ctx.engine.place_of(args[2]));
+    // It shows a key that has expired but is still stored.
+    let table = ctx.shard(place.shard).keys.table(table);
+    let entry = table.entry(table.find(place.hash, args[2]).ok_or(CommandError::NoSuchKey)?);
+    out.status(format!(
+        "Value at:shard-{} refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
+        place.shard,
+        encoding_name(entry),
+        rdb::dump(entry.content(), ctx.config().rdbcompression).len() - PAYLOAD_FRAME_BYTES,
+        entry.access(),
+        ctx.access_clock().idle_seconds(entry.access()),
+    ));
+    Ok(())
+}
+
+fn populate(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let (count, prefix) = (args.count(2)?, args.get(3).copied().unwrap_or(b"key"));
+    let size = if args.len() == 5 { args.count(4)? } else { 0 };
+    if size > ctx.string_bytes_max() {
+        return Err(CommandError::StringTooLong);
+    }
+    for number in 0..count {
+        let key = [prefix, format!(":{number}").as_bytes()].concat();
+        let mut value = format!("value:{number}").into_bytes();
+        value.resize(if size == 0 { value.len() } else { size }, 0);
+        if !ctx.exists(&key) {
+            ctx.set_string(&key, &value, Ttl::Clear);
+            ctx.changed(&key, Event::string("set"), 0);
+            ctx.log_as(&[b"SET", &key[..], &value]);
+        }
+    }
+    out.ok();
+    Ok(())
+}
+
+fn set_active_expire(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.engine.active_expiry.store(args.integer(2)? != 0, Relaxed);
+    out.ok();
+    Ok(())
+}
+
+fn sleep(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    std::thread::sleep(Duration::try_from_secs_f64(args.float(2)?).unwrap_or_default());
+    out.ok();
+    Ok(())
+}
+
+fn log(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii());
+    out.ok();
+    Ok(())
+}

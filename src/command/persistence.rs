@@ -1,0 +1,103 @@
+//! Commands that ask the coordinator to save, to rewrite the log, or to shut down.
+
+use super::prelude::*;
+use crate::engine::Parked;
+use crate::engine::saving::{Job, Shutdown};
+
+const SAVE_IN_PROGRESS: CommandError = CommandError::Message("Background save already in progress");
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("save", 1, save, "admin noscript no_multi all_shards", Keys::NONE).doc("1.0.0", "Writes a snapshot, and answers when it is on disk."),
+    Command::new("bgsave", -1, bgsave, "admin noscript all_shards", Keys::NONE).doc("1.0.0", "Starts writing a snapshot."),
+    Command::new("bgrewriteaof", 1, bgrewriteaof, "admin noscript", Keys::NONE).doc("1.0.0", "Starts replacing the log with a snapshot."),
+    Command::new("lastsave", 1, lastsave, "loading stale fast dangerous", Keys::NONE).doc("1.0.0", "Gives the Unix time of the last snapshot."),
+    Command::new("shutdown", -1, shutdown, "admin noscript loading stale no_multi allow_busy", Keys::NONE).doc("1.0.0", "Makes the data durable and exits."),
+];
+
+/// Only this client waits.
+fn save(ctx: &mut Ctx<'_>, _: Args<'_>, _: &mut Reply) -> Outcome {
+    if ctx.engine.saving.state().job() == Some(Job::BackgroundSave) {
+        return Err(SAVE_IN_PROGRESS);
+    }
+    let waiter = ctx.client.handle.clone();
+    if !ctx.begin_save(Job::Save, Some(waiter.clone())) {
+        ctx.engine.schedule(|state| {
+            state.save_is_scheduled = true;
+            state.next_waiters.push(waiter);
+        });
+    }
+    ctx.client.parked = Some(Parked::OnServer);
+    Ok(())
+}
+
+fn bgsave(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let may_wait = args.len() == 2 && args.is(1, "SCHEDULE");
+    if args.len() > 1 && !may_wait {
+        return Err(CommandError::Syntax);
+    }
+    // A cut inside a transaction would hold half of it.
+    if !ctx.is_nested() && ctx.begin_save(Job::BackgroundSave, None) {
+        out.status("Background saving started");
+        return Ok(());
+    }
+    match ctx.engine.saving.state().job() {
+        Some(Job::BackgroundSave) => return Err(SAVE_IN_PROGRESS),
+        Some(Job::Rewrite) if !may_wait && !ctx.is_nested() => {
+            return Err(CommandError::Message(
+                "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to schedule a BGSAVE whenever possible.",
+            ));
+        }
+        _ => {}
+    }
+    ctx.engine.schedule(|state| state.save_is_scheduled = true);
+    out.status("Background saving scheduled");
+    Ok(())
+}
+
+fn bgrewriteaof(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    let mut outcome = Ok(());
+    ctx.engine.schedule(|state| match state.job() {
+        Some(Job::Rewrite) => {
+            outcome = Err(CommandError::Message("Background append only file rewriting already in progress"));
+        }
+        None if !ctx.is_nested() => {
+            state.begin_rewrite(ctx.now());
+            out.status("Background append only file rewriting started");
+        }
+        _ => {
+            state.rewrite_is_scheduled = true;
+            out.status("Background append only file rewriting scheduled");
+        }
+    });
+    outcome
+}
+
+fn lastsave(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.integer(ctx.engine.saving.state().last_save_at / 1000);
+    Ok(())
+}
+
+fn shutdown(ctx: &mut Ctx<'_>, args: Args<'_>, _: &mut Reply) -> Outcome {
+    let mut given = [false; 5];
+    for at in 1..args.len() {
+        let option =
+            ["SAVE", "NOSAVE", "FORCE", "ABORT", "NOW"].iter().position(|option| args.is(at, option));
+        given[option.ok_or(CommandError::Syntax)?] = true;
+    }
+    let [save, no_save, force, abort, now] = given;
+    if (save && no_save) || (abort && (save || no_save || force || now)) {
+        return Err(CommandError::Syntax);
+    }
+    // Only a wait for replicas can be aborted.
+    if abort {
+        return Err(CommandError::Message("No shutdown in progress."));
+    }
+    if let Some(work) = ctx.engine.busy.current().filter(|_| !no_save) {
+        return Err(work.refusal());
+    }
+    let waiters = vec![ctx.client.handle.clone()];
+    ctx.engine.request_shutdown(Shutdown { save: (save || no_save).then_some(save), force, waiters });
+    ctx.client.parked = Some(Parked::OnServer);
+    Ok(())
+}

@@ -1,0 +1,296 @@
+//! What commands, cores and the coordinator share about loading, snapshots, the log and shutdown.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::{Ctx, Engine, Handle, Shard};
+use crate::config::{Config, EvictionPolicy};
+use crate::memory;
+use crate::persist::rdb::Encoder;
+use crate::persist::snapshot::{Capture, Cut, Snapshot, Step, Usage};
+
+/// The core whose loop runs the coordinator.
+pub const COORDINATING_CORE: usize = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Job {
+    /// A snapshot that a client waits for.
+    Save,
+    BackgroundSave,
+    Rewrite,
+}
+
+pub struct Running {
+    pub job: Job,
+    pub started_at: i64,
+    /// Set at the cut.
+    pub snapshot: Option<Arc<Snapshot>>,
+    pub waiters: Vec<Arc<Handle>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Shutdown {
+    /// `None` saves if there are save points.
+    pub save: Option<bool>,
+    /// Exit even if the data cannot be made durable.
+    pub force: bool,
+    pub waiters: Vec<Arc<Handle>>,
+}
+
+/// How the jobs of one kind have gone.
+#[derive(Default)]
+pub struct History {
+    pub started: u64,
+    pub failures_in_a_row: u32,
+    pub last_ended_at: i64,
+    pub last_millis: Option<i64>,
+}
+
+#[derive(Default)]
+pub struct SaveState {
+    /// One job at a time.
+    pub running: Option<Running>,
+    pub save_is_scheduled: bool,
+    /// Clients whose `SAVE` is the scheduled one.
+    pub next_waiters: Vec<Arc<Handle>>,
+    pub rewrite_is_scheduled: bool,
+    pub shutdown: Option<Shutdown>,
+    pub saves: History,
+    pub rewrites: History,
+    /// Unix milliseconds of the last good save, or of start-up.
+    pub last_save_at: i64,
+    pub changes_at_last_save: u64,
+    pub last_cut_micros: u64,
+    /// The size of the log's files after the last rewrite, or at start-up.
+    pub log_base_bytes: u64,
+    pub loading_started_at: i64,
+    pub keys_loaded: u64,
+    pub keys_expired_at_load: u64,
+    /// By core: the error, and whether only a rewrite can end it.
+    log_faults: BTreeMap<usize, (String, bool)>,
+}
+
+impl SaveState {
+    pub fn log_needs_rewrite(&self) -> bool {
+        self.log_faults.values().any(|(_, needs_rewrite)| *needs_rewrite)
+    }
+
+    /// The coordinator makes the cut later, once the log has new segments. No job may be running.
+    pub fn begin_rewrite(&mut self, now: i64) {
+        self.rewrite_is_scheduled = false;
+        self.rewrites.started += 1;
+        self.running =
+            Some(Running { job: Job::Rewrite, started_at: now, snapshot: None, waiters: Vec::new() });
+    }
+
+    pub fn job(&self) -> Option<Job> {
+        self.running.as_ref().map(|running| running.job)
+    }
+}
+
+#[derive(Default)]
+pub struct Saving {
+    state: Mutex<SaveState>,
+    loading: AtomicBool,
+    /// Bytes read so far while loading, and in all.
+    pub load_progress: [AtomicU64; 2],
+    log_is_faulty: AtomicBool,
+    pub save_failed: AtomicBool,
+    /// From a cut until its snapshot has ended.
+    pub is_capturing: AtomicBool,
+    /// The present size of the log's files.
+    pub log_bytes: AtomicU64,
+    /// Cores that have yet to carry out the coordinator's order to their logs.
+    pub orders_left: AtomicUsize,
+    /// Why the server ends: `Ok` for a shutdown.
+    ending: Mutex<Option<Result<(), String>>>,
+    has_ended: Condvar,
+}
+
+impl Saving {
+    pub(super) fn new(now: i64) -> Self {
+        let state = SaveState { last_save_at: now, loading_started_at: now, ..SaveState::default() };
+        Self { state: state.into(), loading: true.into(), ..Self::default() }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, SaveState> {
+        self.state.lock()
+    }
+
+    #[inline]
+    pub fn is_loading(&self) -> bool {
+        self.loading.load(Acquire)
+    }
+
+    pub fn set_loading(&self, loading: bool) {
+        self.loading.store(loading, Release);
+    }
+
+    #[inline]
+    pub fn last_save_failed(&self) -> bool {
+        self.save_failed.load(Acquire)
+    }
+
+    #[inline]
+    pub fn log_is_faulty(&self) -> bool {
+        self.log_is_faulty.load(Acquire)
+    }
+
+    #[inline]
+    pub fn log_fault(&self) -> Option<String> {
+        self.log_is_faulty().then(|| Some(self.state().log_faults.values().next()?.0.clone()))?
+    }
+
+    pub fn set_log_fault(&self, core: usize, fault: Option<(String, bool)>) {
+        let mut state = self.state();
+        state.log_faults.remove(&core);
+        state.log_faults.extend(fault.map(|fault| (core, fault)));
+        self.log_is_faulty.store(!state.log_faults.is_empty(), Release);
+    }
+
+    /// Lets the process exit. The first reason given stands.
+    pub fn end(&self, reason: Result<(), String>) {
+        self.ending.lock().get_or_insert(reason);
+        self.has_ended.notify_all();
+    }
+
+    pub fn ending(&self) -> Option<Result<(), String>> {
+        self.ending.lock().clone()
+    }
+
+    pub fn wait_for_end(&self) -> Result<(), String> {
+        let mut ending = self.ending.lock();
+        self.has_ended.wait_while(&mut ending, |ending| ending.is_none());
+        ending.clone().unwrap_or(Ok(()))
+    }
+}
+
+impl Engine {
+    /// Asks the coordinator for something.
+    pub fn schedule(&self, request: impl FnOnce(&mut SaveState)) {
+        request(&mut self.saving.state());
+        self.cores[COORDINATING_CORE].mailbox.poke();
+    }
+
+    /// Any snapshot in progress is given up, since the last word is the shutdown's.
+    pub fn request_shutdown(&self, mut shutdown: Shutdown) {
+        self.schedule(|state| {
+            shutdown.waiters.extend(state.shutdown.take().into_iter().flat_map(|earlier| earlier.waiters));
+            state.shutdown = Some(shutdown);
+        });
+    }
+
+    /// Keeps other servers away from the files that these settings write by themselves.
+    pub fn claim_files(&self, config: &Config) -> Result<(), String> {
+        let log = config.appendonly.then(|| format!("{}/{}", config.appenddirname, config.appendfilename));
+        let dump = (!config.save.is_empty()).then(|| config.dbfilename.clone());
+        log.into_iter().chain(dump).try_for_each(|name| self.claim(&config.dir, &name))
+    }
+
+    pub fn claim(&self, directory: &Path, name: &str) -> Result<(), String> {
+        match self.files.claim(directory, name) {
+            Ok(true) => Ok(()),
+            Ok(false) => {
+                Err(format!("the directory {} is in use: another server writes {name}", directory.display()))
+            }
+            Err(error) => Err(format!("cannot lock the directory {}: {error}", directory.display())),
+        }
+    }
+
+    /// From the next ticket on, writes have sequence numbers, or have none.
+    pub fn set_log_on(&self, is_on: bool) {
+        self.sequencer.lock().log_is_on = is_on;
+    }
+
+    pub fn freeze_writes(&self, frozen: bool) {
+        self.sequencer.lock().writes_are_frozen = frozen;
+    }
+
+    /// One step of a shard's part in the running snapshot.
+    pub fn capture_step(&self, shard: &mut Shard) -> Step {
+        let step = shard.capture.as_mut().map_or(Step::Waiting, |capture| capture.step(&mut shard.keys));
+        shard.capture.take_if(|_| step == Step::Done);
+        self.note_snapshot_debt(shard);
+        step
+    }
+
+    pub(super) fn note_snapshot_debt(&self, shard: &mut Shard) {
+        let is_behind = shard.snapshot_is_behind();
+        if std::mem::replace(&mut shard.is_counted_as_behind, is_behind) != is_behind {
+            self.shards_behind_snapshot.fetch_add(if is_behind { 1 } else { usize::MAX }, Release);
+        }
+    }
+
+    /// The dirty counter.
+    pub fn unsaved_changes(&self, state: &SaveState) -> u64 {
+        self.total(|stats| &stats.changes).saturating_sub(state.changes_at_last_save)
+    }
+}
+
+impl Ctx<'_> {
+    /// Starts a save at this instant, unless a job is running. Needs all the shards.
+    pub fn begin_save(&mut self, job: Job, waiter: Option<Arc<Handle>>) -> bool {
+        let engine = self.engine;
+        let mut state = engine.saving.state();
+        if state.running.is_some() {
+            return false;
+        }
+        let waiters: Vec<_> = state.next_waiters.drain(..).chain(waiter).collect();
+        state.save_is_scheduled = false;
+        state.saves.started += 1;
+        state.running = Some(Running { job, started_at: self.now(), snapshot: None, waiters });
+        self.cut(&mut state);
+        true
+    }
+
+    /// Fixes the instant of the running job's snapshot. Needs all the shards.
+    pub fn cut(&mut self, state: &mut SaveState) -> Arc<Snapshot> {
+        let started = self.engine.clock.stamp();
+        let is_base = state.job() == Some(Job::Rewrite);
+        let snapshot = Arc::new(Snapshot::new(self.describe_cut(is_base), self.engine.shard_count()));
+        for shard in self.shards_mut() {
+            shard.capture = Some(Capture::begin(snapshot.clone(), &mut shard.keys));
+        }
+        state.running.iter_mut().for_each(|running| running.snapshot = Some(snapshot.clone()));
+        state.last_cut_micros = self.engine.clock.micros_since(started);
+        self.engine.saving.is_capturing.store(true, Release);
+        self.engine.poke_all();
+        snapshot
+    }
+
+    fn describe_cut(&mut self, is_base: bool) -> Cut {
+        let (compress, checksum) = (self.config().rdbcompression, self.config().rdbchecksum);
+        let (mut encoder, mut preamble) = (Encoder::new(false), Vec::new());
+        for (name, value) in [
+            ("redis-ver", super::REDIS_VERSION.to_owned()),
+            ("holdfast-ver", env!("CARGO_PKG_VERSION").to_owned()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", (self.now() / 1000).to_string()),
+            ("used-mem", memory::used().to_string()),
+            ("aof-base", u8::from(is_base).to_string()),
+        ] {
+            encoder.aux(&mut preamble, name.as_bytes(), value.as_bytes());
+        }
+        Cut {
+            time: self.now(),
+            sequence: self.ticket.issued,
+            changes: self.engine.total(|stats| &stats.changes),
+            keys: self.shards().flat_map(|shard| shard.keys.tables()).map(|table| table.len() as u64).sum(),
+            preamble: (preamble, encoder.version()),
+            compress,
+            checksum,
+            usage: match self.config().maxmemory_policy {
+                EvictionPolicy::AllkeysLru | EvictionPolicy::VolatileLru => {
+                    Usage::IdleTime(self.access_clock())
+                }
+                policy if policy.is_lfu() => Usage::Frequency(self.access_clock()),
+                _ => Usage::Nothing,
+            },
+        }
+    }
+}

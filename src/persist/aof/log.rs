@@ -1,0 +1,326 @@
+//! One core's end of the log: frames in, disk operations out, floors kept up to date.
+//!
+//! - At most one write and one fsync are in flight, and the next group of frames fills meanwhile.
+//! - A failed write is tried again. A failed fsync is not: the kernel may have dropped the data and would
+//!   then report success. What it covered stays unsynced until a new base has replaced it.
+
+use std::collections::VecDeque;
+use std::io;
+
+use super::frame;
+use crate::persist::{Completion, DiskOp, FileId, Stage, Watermarks};
+
+/// Stops a slow disk from eating the core's memory. At the limit writers wait; nothing is dropped.
+const BACKLOG_BYTES_MAX: usize = 16 << 20;
+const SYNC_PERIOD_MS: i64 = 1000;
+/// Under `everysec`, writers wait once an acknowledged write has gone unsynced for this long.
+const UNSYNCED_MS_MAX: i64 = 2 * SYNC_PERIOD_MS;
+const RETRY_MS: i64 = 100;
+/// How long a synced write may go without a later frame that says so.
+const SEAL_DELAY_MS: i64 = 100;
+const KEPT_BYTES_MAX: usize = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncPolicy {
+    Always,
+    EverySecond,
+    Never,
+}
+
+/// An open segment whose contents are durable.
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    pub file: FileId,
+    pub salt: u64,
+    pub len: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum LogOrder {
+    /// Sync the segment and go on in this one.
+    Switch(Segment),
+    /// Write, seal and sync all that is finished.
+    Flush,
+    /// Flush and stop. No ticket has a sequence number from now on.
+    Stop,
+    /// A new base holds everything that a failed fsync left in doubt before the last switch.
+    Forgive,
+}
+
+/// What the log needs from its core, each time it is advanced.
+pub struct LogTurn<'a> {
+    pub watermarks: &'a Watermarks,
+    pub policy: SyncPolicy,
+    pub now: i64,
+}
+
+#[derive(Default)]
+struct Group {
+    frames: Vec<u8>,
+    /// `None` if it holds only seals.
+    first: Option<u64>,
+}
+
+/// Bytes that are written but not yet synced, and the first sequence number among them.
+type Unsynced = Option<Option<u64>>;
+
+#[derive(Default)]
+pub struct Log {
+    core: usize,
+    segment: Option<Segment>,
+    /// Tickets whose frames are not yet in a group, oldest first. A finished one waits for those before it.
+    open: VecDeque<(u64, Option<Vec<u8>>)>,
+    filling: Group,
+    /// The first sequence number and the size of the write in flight.
+    writing: Option<(Option<u64>, usize)>,
+    /// A write that has more to do, and how much of it is done.
+    unfinished: Option<(Group, usize)>,
+    spare: Vec<u8>,
+    dirty: Unsynced,
+    syncing: Unsynced,
+    /// The first sequence number that a failed fsync left in doubt, in earlier segments and in this one.
+    doubted: [Option<u64>; 2],
+    write_error: Option<io::Error>,
+    sync_error: Option<io::Error>,
+    order: Option<LogOrder>,
+    floors_are_stale: bool,
+    last_sequence: u64,
+    /// The highest synced watermark that a frame of this core records.
+    recorded: u64,
+    last_write_at: i64,
+    last_sync_at: i64,
+    /// A write and its time, watched until it is synced.
+    probe: Option<(u64, i64)>,
+    appended_bytes: u64,
+}
+
+/// What an advance means for others.
+#[derive(Default)]
+pub struct Progress {
+    pub watermark_rose: bool,
+    pub order_is_done: bool,
+}
+
+impl Log {
+    pub fn new(core: usize) -> Self {
+        Self { core, ..Self::default() }
+    }
+
+    /// Notes a ticket as soon as it is taken.
+    #[inline]
+    pub fn open(&mut self, sequence: u64) {
+        self.open.push_back((sequence, None));
+    }
+
+    #[inline]
+    pub fn close(&mut self, sequence: u64, time: i64, effects: &[u8]) {
+        if self.open.pop_front_if(|(oldest, _)| *oldest == sequence).is_none() {
+            let (_, slot) = self.open.iter_mut().find(|(open, _)| *open == sequence).expect("it was opened");
+            return frame::append(slot.insert(Vec::new()), sequence, time, effects);
+        }
+        self.filling.first.get_or_insert(sequence);
+        self.last_sequence = sequence;
+        frame::append(&mut self.filling.frames, sequence, time, effects);
+        while let Some((sequence, Some(frame))) = self.open.pop_front_if(|(_, frame)| frame.is_some()) {
+            self.filling.frames.extend(frame);
+            self.last_sequence = sequence;
+        }
+    }
+
+    /// One order at a time.
+    pub fn order(&mut self, order: LogOrder) {
+        self.order = Some(order);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.segment.is_none() && self.order.is_none()
+    }
+
+    pub fn backlog_bytes(&self) -> usize {
+        let unfinished = self.unfinished.as_ref().map_or(0, |(group, _)| group.frames.len());
+        self.filling.frames.len() + self.writing.map_or(0, |(_, len)| len) + unfinished
+    }
+
+    /// Whether new writes must wait for the disk.
+    #[inline]
+    pub fn is_behind(&self, now: i64) -> bool {
+        self.backlog_bytes() > BACKLOG_BYTES_MAX
+            || self.probe.is_some_and(|(_, at)| now - at > UNSYNCED_MS_MAX)
+    }
+
+    pub fn fault(&self) -> Option<&io::Error> {
+        self.sync_error.as_ref().or(self.write_error.as_ref())
+    }
+
+    /// Whether only a rewrite can end the fault.
+    pub fn needs_rewrite(&self) -> bool {
+        self.sync_error.is_some()
+    }
+
+    /// Bytes added to segments since the last call.
+    pub fn take_appended_bytes(&mut self) -> u64 {
+        std::mem::take(&mut self.appended_bytes)
+    }
+
+    pub fn complete(&mut self, Completion { op, result }: Completion) {
+        self.floors_are_stale = true;
+        match op {
+            DiskOp::Write { buffer, start, .. } => self.complete_write(buffer, start, result),
+            DiskOp::Sync { .. } => {
+                let covered = self.syncing.take().flatten();
+                if let Err(error) = result {
+                    // Even a lost seal would hide the frames after it.
+                    self.doubted[1].get_or_insert(covered.unwrap_or_else(|| self.first_unsynced_or_next()));
+                    self.sync_error = Some(error);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn first_unsynced_or_next(&self) -> u64 {
+        self.dirty.flatten().or(self.written_floor()).unwrap_or(self.last_sequence.max(self.recorded) + 1)
+    }
+
+    fn complete_write(&mut self, mut frames: Vec<u8>, start: usize, result: io::Result<u64>) {
+        let first = self.writing.take().and_then(|(first, _)| first);
+        let count = result
+            .and_then(|count| if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) });
+        let done = start + *count.as_ref().unwrap_or(&0) as usize;
+        if done < frames.len() {
+            // A short write while the disk is full does not yet end the fault.
+            self.write_error = count.err().or(self.write_error.take());
+            self.unfinished = Some((Group { frames, first }, done));
+            return;
+        }
+        self.write_error = None;
+        self.dirty = Some(self.dirty.flatten().or(first));
+        self.appended_bytes += done as u64;
+        self.segment.iter_mut().for_each(|segment| segment.len += done as u64);
+        frames.clear();
+        frames.shrink_to(KEPT_BYTES_MAX);
+        self.spare = frames;
+    }
+
+    /// Starts whatever is due, through `submit`.
+    pub fn advance(&mut self, turn: &LogTurn<'_>, mut submit: impl FnMut(DiskOp)) -> Progress {
+        let mut progress =
+            Progress { watermark_rose: self.publish_floors(turn.watermarks), order_is_done: false };
+        let synced = turn.watermarks.reached(Stage::Synced);
+        self.probe = self.probe.or(Some((self.last_sequence, turn.now)));
+        self.probe.take_if(|(sequence, _)| *sequence <= synced || turn.policy != SyncPolicy::EverySecond);
+        if self.obey(synced, &mut submit) {
+            progress.order_is_done = true;
+            progress.watermark_rose |= self.publish_floors(turn.watermarks);
+        }
+        let Some(segment) = self.segment else { return progress };
+        if self.writing.is_none() && !matches!(self.order, Some(LogOrder::Switch(_))) {
+            self.start_write(segment, synced, turn.now, &mut submit);
+        }
+        let is_due = match turn.policy {
+            _ if self.order.is_some() => self.writing.is_none(),
+            SyncPolicy::Always if self.dirty.flatten().is_some() => true,
+            SyncPolicy::Never => false,
+            _ => !(0..SYNC_PERIOD_MS).contains(&(turn.now - self.last_sync_at)),
+        };
+        if is_due && self.dirty.is_some() && self.syncing.is_none() && self.doubted[1].is_none() {
+            (self.syncing, self.last_sync_at) = (self.dirty.take(), turn.now);
+            submit(DiskOp::Sync { file: segment.file });
+        }
+        progress
+    }
+
+    fn start_write(&mut self, segment: Segment, synced: u64, now: i64, submit: &mut impl FnMut(DiskOp)) {
+        let has_rested = |millis| !(0..millis).contains(&(now - self.last_write_at));
+        let (group, start) = if self.unfinished.is_some() {
+            if self.write_error.is_some() && !has_rested(RETRY_MS) {
+                return;
+            }
+            self.unfinished.take().unwrap_or_default()
+        } else {
+            let wants_seal = match self.order {
+                Some(LogOrder::Flush | LogOrder::Stop) => self.recorded < synced && self.dirty.is_none(),
+                _ => {
+                    self.recorded < self.last_sequence
+                        && self.last_sequence <= synced
+                        && has_rested(SEAL_DELAY_MS)
+                }
+            };
+            if self.filling.frames.is_empty() && wants_seal && self.doubted[1].is_none() {
+                frame::append(&mut self.filling.frames, frame::SEAL, now, &[]);
+            }
+            if self.filling.frames.is_empty() {
+                return;
+            }
+            let next = Group { frames: std::mem::take(&mut self.spare), first: None };
+            let mut group = std::mem::replace(&mut self.filling, next);
+            frame::stamp(&mut group.frames, segment.salt, synced);
+            self.recorded = synced;
+            (group, 0)
+        };
+        (self.writing, self.last_write_at) = (Some((group.first, group.frames.len())), now);
+        submit(DiskOp::Write {
+            file: segment.file,
+            offset: segment.len + start as u64,
+            buffer: group.frames,
+            start,
+        });
+    }
+
+    /// Carries out the order if the disk is far enough. Returns whether it did.
+    fn obey(&mut self, synced: u64, submit: &mut impl FnMut(DiskOp)) -> bool {
+        let Some(order) = self.order else { return false };
+        let is_quiet = self.writing.is_none() && self.syncing.is_none();
+        let is_synced = is_quiet && (self.dirty.is_none() || self.doubted[1].is_some());
+        let is_drained = self.backlog_bytes() == 0 && self.recorded >= synced;
+        let is_flushed = is_synced && (is_drained || self.fault().is_some() || self.segment.is_none());
+        let mut replace_segment = |log: &mut Self, next| {
+            if let Some(old) = std::mem::replace(&mut log.segment, next) {
+                submit(DiskOp::Close { file: old.file });
+            }
+        };
+        match order {
+            LogOrder::Flush if is_flushed => {}
+            LogOrder::Stop if is_flushed && self.open.is_empty() => {
+                replace_segment(self, None);
+                *self = Self::new(self.core);
+            }
+            LogOrder::Switch(next) if is_synced => {
+                replace_segment(self, Some(next));
+                // Frames that the old segment took only in part start again. Recovery skips any that repeat.
+                if let Some((mut group, _)) = self.unfinished.take() {
+                    group.frames.append(&mut self.filling.frames);
+                    self.filling = Group { frames: group.frames, first: group.first.or(self.filling.first) };
+                }
+                (self.doubted, self.dirty) = ([self.doubted[0].or(self.doubted[1]), None], None);
+            }
+            LogOrder::Forgive => {
+                self.doubted[0] = None;
+                self.sync_error.take_if(|_| self.doubted[1].is_none());
+            }
+            _ => return false,
+        }
+        (self.order, self.floors_are_stale) = (None, true);
+        true
+    }
+
+    fn written_floor(&self) -> Option<u64> {
+        let unfinished = self.unfinished.as_ref().and_then(|(group, _)| group.first);
+        let oldest_open = self.open.front().map(|(sequence, _)| *sequence);
+        self.writing.and_then(|(first, _)| first).or(unfinished).or(self.filling.first).or(oldest_open)
+    }
+
+    fn publish_floors(&mut self, watermarks: &Watermarks) -> bool {
+        if !std::mem::take(&mut self.floors_are_stale) {
+            return false;
+        }
+        let written = self.written_floor();
+        let synced = self.doubted[0]
+            .or(self.doubted[1])
+            .or(self.syncing.flatten())
+            .or(self.dirty.flatten())
+            .or(written);
+        watermarks.set_floor(self.core, Stage::Written, written)
+            | watermarks.set_floor(self.core, Stage::Synced, synced)
+    }
+}

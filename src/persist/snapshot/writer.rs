@@ -1,0 +1,127 @@
+//! Turns a snapshot's pieces into one RDB file.
+//!
+//! A value must be contiguous in an RDB, so a large one has a file to itself while it lasts, and whatever
+//! arrives meanwhile spills into another. The spills are appended at the end. The header goes in last, when
+//! the lowest version that holds the data is known.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{PIECE_BYTES, Piece, Snapshot};
+use crate::persist::rdb::{self, Checksum};
+use crate::persist::{Disk, FileId, OpenMode, until};
+
+const HEADER_BYTES: u64 = 9;
+
+struct Lane {
+    path: PathBuf,
+    file: FileId,
+    len: u64,
+    checksum: Checksum,
+    /// The large value that is being written to it.
+    taken_by: Option<u64>,
+}
+
+struct Writer<'a> {
+    disk: &'a Disk,
+    target: &'a Path,
+    /// The first becomes the RDB.
+    lanes: Vec<Lane>,
+}
+
+/// Replaces `target` durably, or leaves it as it was. Returns the file's size. `made_room` is called when
+/// the shards may have been waiting for the writer.
+pub async fn write_snapshot(
+    disk: &Disk,
+    snapshot: &Snapshot,
+    target: &Path,
+    made_room: impl Fn(),
+) -> io::Result<u64> {
+    let mut writer = Writer { disk, target, lanes: Vec::new() };
+    let outcome = writer.write(snapshot, &made_room).await;
+    if outcome.is_err() {
+        snapshot.abandon();
+        made_room();
+    }
+    for (index, lane) in writer.lanes.iter().enumerate() {
+        if index > 0 || outcome.is_err() {
+            disk.remove(&lane.path).await;
+        }
+        disk.close(lane.file).await;
+    }
+    outcome
+}
+
+impl Writer<'_> {
+    async fn write(&mut self, snapshot: &Snapshot, made_room: &impl Fn()) -> io::Result<u64> {
+        self.add_lane(HEADER_BYTES).await?;
+        let preamble = snapshot.cut.preamble.0.clone();
+        self.append(Piece { checksum: Checksum::of(&preamble), bytes: preamble, part_of: None }).await?;
+        loop {
+            let next = until(|| {
+                let is_last_look = snapshot.is_captured() || snapshot.is_abandoned();
+                let was_full = !snapshot.has_room();
+                let piece = snapshot.queue.lock().pop_front();
+                was_full.then(made_room);
+                (piece.is_some() || is_last_look).then_some(piece)
+            });
+            match next.await {
+                _ if snapshot.is_abandoned() => return Err(io::Error::other("the snapshot was abandoned")),
+                Some(piece) => self.append(piece).await?,
+                None => break,
+            }
+        }
+        let header = rdb::header(snapshot.version.load(Relaxed));
+        let mut checksum = Checksum::of(&header);
+        self.lanes.iter().for_each(|lane| checksum.combine(lane.checksum));
+        checksum.update(&[rdb::EOF]);
+        let checksum = if snapshot.cut.checksum { checksum.value() } else { 0 };
+
+        let (main, end) = (&self.lanes[0], self.gather_spills().await?);
+        self.disk.write_all(main.file, end, [&[rdb::EOF][..], &checksum.to_le_bytes()].concat()).await?;
+        self.disk.write_all(main.file, 0, header.to_vec()).await?;
+        self.disk.sync(main.file).await?;
+        self.disk.publish(&main.path, self.target).await?;
+        Ok(end + 9)
+    }
+
+    async fn add_lane(&mut self, len: u64) -> io::Result<usize> {
+        let path = self.target.with_added_extension(format!("{}.tmp", self.lanes.len()));
+        let file = self.disk.open(&path, OpenMode::Create).await?;
+        self.lanes.push(Lane { path, file, len, checksum: Checksum::default(), taken_by: None });
+        Ok(self.lanes.len() - 1)
+    }
+
+    async fn append(&mut self, Piece { bytes, checksum, part_of }: Piece) -> io::Result<()> {
+        let taken_by = |value| self.lanes.iter().position(|lane| lane.taken_by == value);
+        let index = match taken_by(part_of.map(|(value, _)| value)).or_else(|| taken_by(None)) {
+            Some(index) => index,
+            None => self.add_lane(0).await?,
+        };
+        let lane = &mut self.lanes[index];
+        lane.taken_by = part_of.and_then(|(value, has_ended)| (!has_ended).then_some(value));
+        lane.checksum.combine(checksum);
+        let offset = lane.len;
+        lane.len += bytes.len() as u64;
+        self.disk.write_all(lane.file, offset, bytes).await
+    }
+
+    /// Returns the new length of the first lane.
+    async fn gather_spills(&self) -> io::Result<u64> {
+        let (main, mut end) = (self.lanes[0].file, self.lanes[0].len);
+        for spill in &self.lanes[1..] {
+            let mut copied = 0;
+            while copied < spill.len {
+                let bytes = self
+                    .disk
+                    .read(spill.file, copied, (spill.len - copied).min(4 * PIECE_BYTES as u64) as usize)
+                    .await?;
+                let len = bytes.len() as u64;
+                self.disk.write_all(main, end, bytes).await?;
+                (copied, end) = (copied + len, end + len);
+            }
+        }
+        Ok(end)
+    }
+}

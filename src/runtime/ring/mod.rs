@@ -1,0 +1,372 @@
+//! A core's own io_uring: sockets and files, with one `io_uring_enter` per turn.
+//!
+//! Every buffer that an entry points to is owned here until that entry has completed. A `Ring` lives as long
+//! as its process, so nothing is freed under the kernel.
+#![allow(unsafe_code)]
+
+mod buffers;
+mod disk;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::Shutdown;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::host::Doorbell;
+use super::{Backend, sockets};
+use crate::engine::Peer;
+use crate::persist::{Completion, DiskOp};
+use crate::server::{DiskUser, Io, IoEvent, Received, Token};
+use buffers::Buffers;
+use disk::{InFlight, TRANSFER_BYTES_MAX};
+
+const SUBMISSIONS: u32 = 512;
+const COMPLETIONS: u32 = 4096;
+/// After a failed accept, as when descriptors run out, trying again at once would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+// The low byte of an entry's user data. The rest is a token or an index.
+const ACCEPT: u8 = 0;
+const RECEIVE: u8 = 1;
+const QUICK_SEND: u8 = 2;
+const SEND: u8 = 3;
+const DISK: u8 = 4;
+const DOORBELL: u8 = 5;
+const CANCEL: u8 = 6;
+
+fn user_data(kind: u8, index: usize) -> u64 {
+    (index as u64) << 8 | u64::from(kind)
+}
+
+struct Link {
+    socket: Socket,
+    is_armed: bool,
+    wants_input: bool,
+    is_closing: bool,
+    /// The send in flight, and how much of it has gone.
+    sending: Option<(Vec<u8>, usize)>,
+    /// The send is one that reports only if it falls short.
+    is_quick: bool,
+}
+
+pub struct Ring {
+    ring: IoUring,
+    enter_flags: EnterFlags,
+    buffers: Buffers,
+    listeners: Vec<Socket>,
+    paused_listeners: Vec<(usize, Instant)>,
+    links: Vec<Option<Link>>,
+    quick_sends: Vec<Token>,
+    /// Links to look at before the next submission: to arm again, or to finish closing.
+    changed: Vec<Token>,
+    disk_ops: Vec<Option<InFlight>>,
+    doorbell: Arc<Doorbell>,
+    doorbell_count: Box<[u8; 8]>,
+    completions: Vec<cqueue::Entry>,
+    /// Events that arose outside a poll.
+    early: Vec<IoEvent>,
+}
+
+impl Ring {
+    /// Must be called on the thread that will use it.
+    pub fn new(listeners: Vec<Socket>, doorbell: Arc<Doorbell>) -> io::Result<Self> {
+        let mut builder = IoUring::builder();
+        builder
+            .setup_cqsize(COMPLETIONS)
+            .setup_submit_all()
+            .setup_single_issuer()
+            .setup_coop_taskrun()
+            .setup_taskrun_flag();
+        let ring = builder.build(SUBMISSIONS)?;
+        // Without the flag, an idle server shows as waiting for the disk.
+        let enter_flags =
+            if ring.params().is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        let mut this = Self {
+            buffers: Buffers::register(&ring)?,
+            ring,
+            enter_flags,
+            listeners,
+            paused_listeners: Vec::new(),
+            links: Vec::new(),
+            quick_sends: Vec::new(),
+            changed: Vec::new(),
+            disk_ops: Vec::new(),
+            doorbell,
+            doorbell_count: Box::default(),
+            completions: Vec::new(),
+            early: Vec::new(),
+        };
+        (0..this.listeners.len()).for_each(|index| this.accept(index));
+        this.listen_to_doorbell();
+        Ok(this)
+    }
+
+    #[inline]
+    fn push(&mut self, entry: squeue::Entry, kind: u8, index: usize) {
+        let entry = entry.user_data(user_data(kind, index));
+        // SAFETY: what the entry points to is owned by `self` until its completion, as each caller arranges.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            self.enter(Duration::ZERO);
+        }
+    }
+
+    /// Submits, and collects completions.
+    fn enter(&mut self, wait: Duration) {
+        let timeout = Timespec::from(wait);
+        let (want, args) =
+            if wait.is_zero() { (0, SubmitArgs::new()) } else { (1, SubmitArgs::new().timespec(&timeout)) };
+        if let Err(error) = self.ring.submitter().submit_with_args_and_flags(want, &args, self.enter_flags) {
+            let passes = [libc::ETIME, libc::EINTR, libc::EBUSY, libc::EAGAIN, libc::ENOMEM];
+            assert!(
+                error.raw_os_error().is_some_and(|code| passes.contains(&code)),
+                "io_uring_enter failed: {error}"
+            );
+        }
+        self.completions.extend(self.ring.completion());
+    }
+
+    fn accept(&mut self, index: usize) {
+        let listener = Fd(self.listeners[index].as_raw_fd());
+        self.push(opcode::AcceptMulti::new(listener).flags(libc::SOCK_CLOEXEC).build(), ACCEPT, index);
+    }
+
+    fn listen_to_doorbell(&mut self) {
+        let read = opcode::Read::new(Fd(self.doorbell.0.as_raw_fd()), self.doorbell_count.as_mut_ptr(), 8);
+        self.push(read.build(), DOORBELL, 0);
+    }
+
+    fn link(&mut self, token: Token) -> &mut Link {
+        self.links[token].as_mut().expect("a token is in use until `Closed`")
+    }
+
+    /// A quick send never waits, so it has ended by the time its submission returns, and success needs no
+    /// completion. That lets the same system call go on to sleep, rather than wake for its own sends.
+    #[inline]
+    fn start_send(&mut self, token: Token, is_quick: bool) {
+        let link = self.link(token);
+        let Some((bytes, done)) = &link.sending else { return };
+        let rest = &bytes[*done..];
+        link.is_quick = is_quick && rest.len() <= TRANSFER_BYTES_MAX;
+        let send = opcode::Send::new(
+            Fd(link.socket.as_raw_fd()),
+            rest.as_ptr(),
+            rest.len().min(TRANSFER_BYTES_MAX) as u32,
+        );
+        if link.is_quick {
+            let send = send.flags(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_WAITALL).build();
+            self.push(send.flags(squeue::Flags::SKIP_SUCCESS), QUICK_SEND, token);
+            self.quick_sends.push(token);
+        } else {
+            self.push(send.flags(libc::MSG_NOSIGNAL).build(), SEND, token);
+        }
+    }
+
+    fn finish_send(&mut self, token: Token, succeeded: bool, events: &mut VecDeque<IoEvent>) {
+        let link = self.link(token);
+        match link.sending.take() {
+            _ if link.is_closing => self.changed.push(token),
+            Some((bytes, _)) if succeeded => events.push_back(IoEvent::Sent(token, bytes)),
+            _ => events.push_back(IoEvent::Failed(token)),
+        }
+    }
+
+    fn tend_links(&mut self, events: &mut VecDeque<IoEvent>) {
+        while let Some(token) = self.changed.pop() {
+            let Some(link) = self.links[token].as_mut().filter(|link| !link.is_armed) else { continue };
+            if link.is_closing && link.sending.is_none() {
+                self.links[token] = None;
+                events.push_back(IoEvent::Closed(token));
+            } else if link.wants_input && !link.is_closing {
+                link.is_armed = true;
+                let socket = Fd(link.socket.as_raw_fd());
+                self.push(opcode::RecvMulti::new(socket, buffers::GROUP).build(), RECEIVE, token);
+            }
+        }
+    }
+
+    #[inline]
+    fn complete(&mut self, completion: &cqueue::Entry, events: &mut VecDeque<IoEvent>) {
+        let (kind, index) = (completion.user_data() as u8, (completion.user_data() >> 8) as usize);
+        let (result, flags) = (completion.result(), completion.flags());
+        match kind {
+            RECEIVE => self.complete_receive(index, result, flags, events),
+            QUICK_SEND | SEND => {
+                let link = self.link(index);
+                link.is_quick = false;
+                let Some((bytes, done)) = &mut link.sending else { return };
+                *done += result.max(0) as usize;
+                let is_whole = *done == bytes.len();
+                if !is_whole
+                    && !link.is_closing
+                    && (result > 0 || [-libc::EAGAIN, -libc::EINTR].contains(&result))
+                {
+                    self.start_send(index, false);
+                } else {
+                    self.finish_send(index, is_whole, events);
+                }
+            }
+            DISK => {
+                let InFlight { user, op, .. } = self.disk_ops[index].take().expect("it completes once");
+                let result = u64::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
+                events.push_back(IoEvent::Disk(user, Box::new(Completion { op, result })));
+            }
+            ACCEPT => self.complete_accept(index, result, flags, events),
+            DOORBELL => self.listen_to_doorbell(),
+            _ => {}
+        }
+    }
+
+    #[inline]
+    fn complete_receive(&mut self, token: Token, result: i32, flags: u32, events: &mut VecDeque<IoEvent>) {
+        match cqueue::buffer_select(flags).map(|id| self.buffers.take(id, result.max(0) as usize)) {
+            Some(received) if received.len > 0 => events.push_back(IoEvent::Received(token, received)),
+            Some(empty) => self.buffers.lend(empty),
+            None => {}
+        }
+        if cqueue::more(flags) {
+            return;
+        }
+        self.changed.push(token);
+        let link = self.link(token);
+        link.is_armed = false;
+        if result <= 0 && ![-libc::ENOBUFS, -libc::ECANCELED, -libc::EINTR, -libc::EAGAIN].contains(&result) {
+            link.wants_input = false;
+            events.push_back(if result == 0 { IoEvent::InputEnded(token) } else { IoEvent::Failed(token) });
+        }
+    }
+
+    fn complete_accept(&mut self, index: usize, result: i32, flags: u32, events: &mut VecDeque<IoEvent>) {
+        if result >= 0 {
+            // SAFETY: the kernel has just made this descriptor for us.
+            let socket = unsafe { Socket::from_raw_fd(result) };
+            events.extend(sockets::describe(socket).map(|peer| IoEvent::Accepted(peer.into())));
+        }
+        match (cqueue::more(flags), result) {
+            (true, _) => {}
+            (false, 0..) => self.accept(index),
+            (false, _) => {
+                tracing::debug!("Cannot accept a client: {}", io::Error::from_raw_os_error(-result));
+                self.paused_listeners.push((index, Instant::now() + ACCEPT_PAUSE));
+            }
+        }
+    }
+}
+
+impl Backend for Ring {
+    fn has_events(&mut self) -> bool {
+        let has_queued = {
+            let submission = self.ring.submission();
+            submission.taskrun() || !submission.is_empty()
+        };
+        has_queued || !self.ring.completion().is_empty()
+    }
+}
+
+impl Io for Ring {
+    fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
+        events.extend(self.early.drain(..));
+        self.tend_links(events);
+        while let Some((index, _)) = self.paused_listeners.pop_if(|(_, until)| *until <= Instant::now()) {
+            self.accept(index);
+        }
+        let has_news =
+            !events.is_empty() || !self.completions.is_empty() || !self.ring.completion().is_empty();
+        if !(has_news || wait.is_zero()) {
+            self.enter(wait);
+        } else if self.has_events() {
+            self.enter(Duration::ZERO);
+        }
+        // A quick send is known to have succeeded only when it was submitted and no report is still to come.
+        while {
+            let queue = self.ring.submission();
+            !queue.is_empty() || queue.cq_overflow()
+        } {
+            self.enter(Duration::ZERO);
+        }
+        let mut completions = std::mem::take(&mut self.completions);
+        for completion in completions.iter().filter(|completion| completion.user_data() as u8 == QUICK_SEND) {
+            self.link((completion.user_data() >> 8) as usize).is_quick = false;
+        }
+        let mut quick_sends = std::mem::take(&mut self.quick_sends);
+        for token in quick_sends.drain(..) {
+            if std::mem::take(&mut self.link(token).is_quick) {
+                self.finish_send(token, true, events);
+            }
+        }
+        self.quick_sends = quick_sends;
+        completions.drain(..).for_each(|completion| self.complete(&completion, events));
+        if self.completions.is_empty() {
+            self.completions = completions;
+        }
+    }
+
+    fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32) {
+        // SAFETY: a peer's descriptor was given up by `describe`, and is adopted once.
+        let socket = unsafe { Socket::from_raw_fd(peer.socket) };
+        if peer.addresses.is_some() {
+            sockets::keep_alive(&socket, keepalive_seconds);
+        }
+        if self.links.len() <= token {
+            self.links.resize_with(token + 1, || None);
+        }
+        self.links[token] = Some(Link {
+            socket,
+            is_armed: false,
+            wants_input: true,
+            is_closing: false,
+            sending: None,
+            is_quick: false,
+        });
+        self.changed.push(token);
+    }
+
+    fn set_receiving(&mut self, token: Token, receiving: bool) {
+        self.link(token).wants_input = receiving;
+        self.changed.push(token);
+        if !receiving {
+            self.push(opcode::AsyncCancel::new(user_data(RECEIVE, token)).build(), CANCEL, 0);
+        }
+    }
+
+    #[inline]
+    fn recycle(&mut self, received: Received) {
+        self.buffers.lend(received);
+    }
+
+    #[inline]
+    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+        let link = self.link(token);
+        assert!(link.sending.is_none(), "the kernel may be reading the last buffer");
+        link.sending = Some((bytes, 0));
+        self.start_send(token, true);
+    }
+
+    fn close(&mut self, token: Token) {
+        let link = self.link(token);
+        link.is_closing = true;
+        // This ends the receive and any waiting send. It fails only if the peer has ended them already.
+        let _ = link.socket.shutdown(Shutdown::Both);
+        self.changed.push(token);
+    }
+
+    fn disk(&mut self, user: DiskUser, op: DiskOp) {
+        let mut in_flight = InFlight::new(user, op);
+        match in_flight.entry() {
+            Ok(entry) => {
+                let index = self.disk_ops.iter().position(Option::is_none).unwrap_or(self.disk_ops.len());
+                self.disk_ops.resize_with(self.disk_ops.len().max(index + 1), || None);
+                self.disk_ops[index] = Some(in_flight);
+                self.push(entry, DISK, index);
+            }
+            Err(error) => self
+                .early
+                .push(IoEvent::Disk(user, Box::new(Completion { op: in_flight.op, result: Err(error) }))),
+        }
+    }
+}

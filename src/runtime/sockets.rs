@@ -1,0 +1,110 @@
+//! Listening sockets, and the options of accepted ones.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::IntoRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+
+use crate::config::{BindAddress, Config, system_reason};
+use crate::engine::Peer;
+
+pub fn listen(config: &Config) -> Result<Vec<Socket>, String> {
+    let mut listeners = Vec::new();
+    for address in config.bind.iter().filter(|_| config.port != 0) {
+        match listen_tcp(address, config) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if address.optional && error.kind() != ErrorKind::AddrInUse => {
+                tracing::debug!("Not listening on {}: {error}", address.host);
+            }
+            Err(error) => {
+                return Err(format!(
+                    "cannot listen on {}:{}: {}",
+                    address.host,
+                    config.port,
+                    system_reason(&error)
+                ));
+            }
+        }
+    }
+    if let Some(path) = &config.unixsocket {
+        let refusal = |error| format!("cannot listen on {}: {}", path.display(), system_reason(&error));
+        listeners.push(listen_unix(path, config).map_err(refusal)?);
+    }
+    if listeners.is_empty() {
+        Err("there is nothing to listen on: set port or unixsocket".into())
+    } else {
+        Ok(listeners)
+    }
+}
+
+fn listen_tcp(address: &BindAddress, config: &Config) -> io::Result<Socket> {
+    let resolved =
+        (address.resolvable_host(), config.port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
+    let address = resolved.ok_or(ErrorKind::AddrNotAvailable)?;
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    // Accepted sockets inherit it.
+    socket.set_tcp_nodelay(true)?;
+    bind_when_free(&socket, &address.into())?;
+    socket.listen(config.tcp_backlog)?;
+    Ok(socket)
+}
+
+/// The kernel tears a ring down after its process has gone, so a killed server holds its port a moment longer.
+fn bind_when_free(socket: &Socket, address: &SockAddr) -> io::Result<()> {
+    const TRIES: u32 = 100;
+    const PAUSE: Duration = Duration::from_millis(10);
+    for _ in 1..TRIES {
+        match socket.bind(address) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => std::thread::sleep(PAUSE),
+            outcome => return outcome,
+        }
+    }
+    socket.bind(address)
+}
+
+fn listen_unix(path: &Path, config: &Config) -> io::Result<Socket> {
+    let is_socket = path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    // A socket that nobody answers on was left by a crash.
+    if is_socket
+        && (0..100).any(|_| {
+            UnixStream::connect(path).map(|_| std::thread::sleep(Duration::from_millis(10))).is_err()
+        })
+    {
+        std::fs::remove_file(path)?;
+    }
+    socket.bind(&SockAddr::unix(path)?)?;
+    if config.unixsocketperm != 0 {
+        std::fs::set_permissions(path, PermissionsExt::from_mode(config.unixsocketperm))?;
+    }
+    socket.listen(config.tcp_backlog)?;
+    Ok(socket)
+}
+
+/// `None` if the client has already gone.
+pub fn describe(socket: Socket) -> Option<Peer> {
+    let addresses = socket.peer_addr().ok()?.as_socket().zip(socket.local_addr().ok()?.as_socket());
+    Some(Peer { socket: socket.into_raw_fd(), addresses })
+}
+
+pub fn keep_alive(socket: &Socket, seconds: u32) {
+    /// The most that Linux takes.
+    const SECONDS_MAX: u32 = 32767;
+    let time = |seconds: u32| Duration::from_secs(seconds.clamp(1, SECONDS_MAX).into());
+    let probes =
+        TcpKeepalive::new().with_time(time(seconds)).with_interval(time(seconds / 3)).with_retries(3);
+    if seconds > 0
+        && let Err(error) = socket.set_tcp_keepalive(&probes)
+    {
+        tracing::debug!("Cannot set tcp-keepalive: {error}");
+    }
+}

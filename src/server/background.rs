@@ -1,0 +1,71 @@
+//! The work that a core does on its own shard between requests, in short steps.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Turn;
+use crate::engine::saving::COORDINATING_CORE;
+use crate::engine::{Flags, Plan, ShardSet};
+use crate::persist::snapshot::Step;
+
+#[derive(Default)]
+pub(super) struct Background {
+    pub snapshot: bool,
+    /// Remove what expired before this time. A moving target would never be reached.
+    expiry: Option<i64>,
+    garbage: bool,
+    steps: u32,
+}
+
+impl Background {
+    #[inline]
+    pub fn is_due(&self) -> bool {
+        self.snapshot || self.expiry.is_some() || self.garbage
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn look_for_background_work(&mut self) {
+        let now = self.local.now;
+        let Some(shard) = self.engine.latch_shard(self.local.core, self.local.patient) else { return };
+        let may_expire = self.engine.active_expiry.load(Relaxed) && !self.engine.saving.is_loading();
+        let has_expired = may_expire && shard.keys.tables().any(|table| table.may_have_expired(now));
+        let background = &mut self.core.background;
+        background.snapshot = shard.capture.is_some();
+        background.garbage = shard.keys.garbage() > 0;
+        // With nothing to expire, a step still logs the deletions that reads have made.
+        background.expiry = if has_expired { Some(now) } else { shard.owes_the_log().then_some(i64::MIN) };
+    }
+
+    /// The kinds of work take turns. One that cannot get its latch waits for the next tick.
+    pub(super) fn background_step(&mut self) {
+        let (engine, index) = (self.engine, self.local.core);
+        let background = &mut self.core.background;
+        background.steps = background.steps.wrapping_add(1);
+        match background.steps % 3 {
+            0 if background.snapshot => self.core.background.snapshot = self.snapshot_step(),
+            1 if background.garbage => {
+                background.garbage = engine.latch_shard(index, true).is_some_and(|mut shard| {
+                    shard.keys.free_some();
+                    shard.keys.garbage() > 0
+                });
+            }
+            2 => {
+                let Some(due_by) = background.expiry else { return };
+                let plan = Plan::new(ShardSet::of(index), Flags::MAY_WRITE);
+                let has_more = self.as_janitor(plan, |ctx| ctx.expire_some(index, due_by));
+                self.core.background.expiry.take_if(|_| has_more != Some(true));
+            }
+            _ => {}
+        }
+    }
+
+    /// Returns whether another step can follow at once.
+    fn snapshot_step(&self) -> bool {
+        let Some(mut shard) = self.engine.latch_shard(self.local.core, true) else { return false };
+        let step = self.engine.capture_step(&mut shard);
+        if matches!(step, Step::Sent | Step::Done) {
+            self.engine.cores[COORDINATING_CORE].mailbox.poke();
+        }
+        matches!(step, Step::Sent | Step::More)
+    }
+}

@@ -1,0 +1,153 @@
+//! A connection's state, and a core's table of connections.
+
+use super::Token;
+use super::output::Output;
+use crate::engine::Client;
+use crate::resp::Parser;
+
+pub struct Connection {
+    pub token: Token,
+    pub client: Client,
+    /// Received bytes that could not run at once. Those before `input_start` have since.
+    pub input: Vec<u8>,
+    pub input_start: usize,
+    pub parser: Parser,
+    pub output: Output,
+    /// Its commands are in a batch, and later ones must wait for them.
+    pub is_in_batch: bool,
+    /// Its last batch could not be posted.
+    pub must_borrow: bool,
+    /// Whether it is in the core's lists.
+    pub is_stalled: bool,
+    pub is_unflushed: bool,
+    pub is_gated: bool,
+    pub is_receiving: bool,
+    pub input_has_ended: bool,
+    pub last_active_at: i64,
+    pub over_soft_limit_since: Option<i64>,
+}
+
+impl Connection {
+    pub fn new(client: Client) -> Self {
+        Self {
+            token: client.handle.token,
+            last_active_at: client.handle.connected_at,
+            client,
+            input: Vec::new(),
+            input_start: 0,
+            parser: Parser::default(),
+            output: Output::default(),
+            is_in_batch: false,
+            must_borrow: false,
+            is_stalled: false,
+            is_unflushed: false,
+            is_gated: false,
+            is_receiving: true,
+            input_has_ended: false,
+            over_soft_limit_since: None,
+        }
+    }
+
+    #[inline]
+    pub fn pending_input(&self) -> usize {
+        self.input.len() - self.input_start
+    }
+
+    /// Whether its next command waits for the server, rather than for the client or for other clients.
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.is_in_batch || self.is_stalled
+    }
+
+    #[inline]
+    pub fn can_run(&self) -> bool {
+        !self.is_waiting() && self.client.parked.is_none() && !self.client.quitting
+    }
+
+    /// Moves what other clients have delivered into the output. Returns whether that ended a wait.
+    #[inline]
+    pub fn take_delivery(&mut self) -> bool {
+        take_delivery(&self.client, &mut self.output)
+    }
+}
+
+#[inline]
+pub fn take_delivery(client: &Client, output: &mut Output) -> bool {
+    client.handle.take_delivery().is_some_and(|delivery| {
+        output.hold(delivery.gate, delivery.resumes);
+        output.reply.raw(&delivery.bytes);
+        delivery.resumes
+    })
+}
+
+#[derive(Default)]
+enum Slot {
+    /// Free, or waiting for its socket to close.
+    #[default]
+    Empty,
+    Open(Box<Connection>),
+    /// Taken out while its commands run.
+    Running,
+}
+
+#[derive(Default)]
+pub struct Connections {
+    slots: Vec<Slot>,
+    free: Vec<Token>,
+}
+
+impl Connections {
+    pub fn reserve(&mut self) -> Token {
+        self.free.pop().unwrap_or_else(|| {
+            self.slots.push(Slot::Empty);
+            self.slots.len() - 1
+        })
+    }
+
+    pub fn free(&mut self, token: Token) {
+        self.free.push(token);
+    }
+
+    pub fn tokens(&self) -> std::ops::Range<Token> {
+        0..self.slots.len()
+    }
+
+    #[inline]
+    pub fn get(&mut self, token: Token) -> Option<&mut Connection> {
+        match self.slots.get_mut(token)? {
+            Slot::Open(connection) => Some(connection),
+            Slot::Empty | Slot::Running => None,
+        }
+    }
+
+    /// As `get`, for a token that may have gone to a later connection.
+    #[inline]
+    pub fn get_client(&mut self, token: Token, client_id: u64) -> Option<&mut Connection> {
+        self.get(token).filter(|connection| connection.client.handle.id == client_id)
+    }
+
+    #[inline]
+    pub fn is_running(&self, token: Token) -> bool {
+        matches!(self.slots[token], Slot::Running)
+    }
+
+    /// Takes a connection out, until `put` or `forget`.
+    #[inline]
+    pub fn take(&mut self, token: Token) -> Option<Box<Connection>> {
+        self.get(token)?;
+        match std::mem::replace(&mut self.slots[token], Slot::Running) {
+            Slot::Open(connection) => Some(connection),
+            Slot::Empty | Slot::Running => None,
+        }
+    }
+
+    #[inline]
+    pub fn put(&mut self, connection: Box<Connection>) {
+        let token = connection.token;
+        self.slots[token] = Slot::Open(connection);
+    }
+
+    pub fn forget(&mut self, token: Token) {
+        self.slots[token] = Slot::Empty;
+    }
+}

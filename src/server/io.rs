@@ -1,0 +1,68 @@
+//! The seam between a core's loop and the operating system: requests go in, and events come out.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::engine::Peer;
+use crate::persist::{Completion, DiskOp};
+
+/// A small number that names a connection on its core, from `adopt` until `Closed`.
+pub type Token = usize;
+
+/// Bytes from a socket, in a buffer that must go back through `recycle`.
+pub struct Received {
+    pub buffer: Box<[u8]>,
+    pub len: usize,
+    pub id: u16,
+}
+
+impl Received {
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[..self.len]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DiskUser {
+    Log,
+    Coordinator,
+}
+
+pub enum IoEvent {
+    Accepted(Box<Peer>),
+    Received(Token, Received),
+    /// The client will send no more, but may still be reading.
+    InputEnded(Token),
+    /// The whole buffer has gone, and here it is again.
+    Sent(Token, Vec<u8>),
+    Failed(Token),
+    /// The last event for this token.
+    Closed(Token),
+    Disk(DiskUser, Box<Completion>),
+}
+
+impl IoEvent {
+    pub(super) fn token(&self) -> Option<Token> {
+        match *self {
+            Self::Received(token, _) | Self::Sent(token, _) => Some(token),
+            Self::InputEnded(token) | Self::Failed(token) | Self::Closed(token) => Some(token),
+            Self::Accepted(_) | Self::Disk(..) => None,
+        }
+    }
+}
+
+pub trait Io {
+    /// Submits what is queued and appends what has happened. With nothing to report it waits, at most for
+    /// `wait`, or until the core's mailbox wakes it.
+    fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>);
+    /// Takes over a socket and starts receiving from it.
+    fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32);
+    /// Some more may arrive after a stop.
+    fn set_receiving(&mut self, token: Token, receiving: bool);
+    fn recycle(&mut self, received: Received);
+    /// One send at a time for each connection.
+    fn send(&mut self, token: Token, bytes: Vec<u8>);
+    /// Abandons whatever is in flight.
+    fn close(&mut self, token: Token);
+    fn disk(&mut self, user: DiskUser, op: DiskOp);
+}

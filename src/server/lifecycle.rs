@@ -1,0 +1,253 @@
+//! Connections from accept to close: input, output and the limits on both.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connection::Connection;
+use super::{Token, Turn};
+use crate::engine::{Chore, Client, Handle, Mail, Parked, Peer, Stats};
+
+/// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
+const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
+const KEPT_INPUT_BYTES_MAX: usize = 64 << 10;
+const UNAUTHENTICATED_INPUT_BYTES_MAX: usize = 1 << 20;
+
+const TOO_MANY_CLIENTS: &str = "ERR max number of clients reached";
+const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: no password is set, so only clients on \
+    this machine may connect. Set requirepass, or on a trusted network set protected-mode to no.";
+
+impl<'a> Turn<'a> {
+    pub(super) fn stats(&self) -> &'a Stats {
+        &self.engine.cores[self.local.core].stats
+    }
+
+    /// Gives a new connection to the core that has fewest.
+    pub(super) fn assign(&mut self, peer: Box<Peer>) {
+        let cores = self.engine.cores.iter();
+        let core = cores.min_by_key(|core| core.connections.load(Relaxed)).expect("there is a core");
+        core.connections.fetch_add(1, Relaxed);
+        core.mailbox.send(Mail::Adopt(peer));
+    }
+
+    pub(super) fn adopt(&mut self, peer: Peer) {
+        let (token, config) = (self.core.connections.reserve(), &self.local.config);
+        self.io.adopt(token, &peer, config.tcp_keepalive);
+        let is_exposed = config.protected_mode && config.requirepass.is_none() && !peer.is_local();
+        let handle = Arc::new(Handle::new(self.engine, self.local.core, token, peer));
+        let mut connection = Box::new(Connection::new(Client::new(handle.clone())));
+        connection.client.authenticated = config.requirepass.is_none();
+        let mut clients = self.engine.clients.lock();
+        if is_exposed || clients.len() >= config.maxclients {
+            connection.output.reply.error(if is_exposed { PROTECTED_MODE } else { TOO_MANY_CLIENTS });
+            connection.client.quitting = true;
+            self.stats().rejected_connections.add(1);
+        } else {
+            clients.insert(handle.id, handle);
+            self.stats().connections.add(1);
+        }
+        drop(clients);
+        self.settle(connection);
+    }
+
+    #[inline]
+    pub(super) fn receive(&mut self, token: Token, bytes: &[u8]) {
+        let Some(mut connection) = self.core.connections.take(token) else { return };
+        self.stats().input_bytes.add(bytes.len() as u64);
+        connection.last_active_at = self.local.now;
+        if connection.pending_input() == 0 && connection.can_run() {
+            let consumed = self.run_requests(&mut connection, bytes);
+            connection.input.extend_from_slice(&bytes[consumed..]);
+        } else if !connection.client.quitting {
+            connection.input.extend_from_slice(bytes);
+            self.run_pending_input(&mut connection);
+        }
+        self.settle(connection);
+    }
+
+    /// Lets a connection go on after it was set aside, or after its batch.
+    pub(super) fn resume(&mut self, token: Token) {
+        if let Some(mut connection) = self.core.connections.take(token) {
+            connection.is_stalled = false;
+            self.run_pending_input(&mut connection);
+            self.settle(connection);
+        }
+    }
+
+    /// Deals with what other clients have left in a connection's handle.
+    pub(super) fn attend(&mut self, token: Token, client_id: u64) {
+        if self.core.connections.get_client(token, client_id).is_some()
+            && let Some(connection) = self.core.connections.take(token)
+        {
+            self.settle(connection);
+        }
+    }
+
+    pub(super) fn end_input(&mut self, token: Token) {
+        if let Some(mut connection) = self.core.connections.take(token) {
+            connection.input_has_ended = true;
+            self.settle(connection);
+        }
+    }
+
+    fn run_pending_input(&mut self, connection: &mut Connection) {
+        if !connection.can_run() || connection.pending_input() == 0 {
+            return;
+        }
+        let mut input = std::mem::take(&mut connection.input);
+        let mut start = connection.input_start;
+        start += self.run_requests(connection, &input[start..]);
+        // Moving the rest only once it is the smaller part keeps a deep pipeline linear.
+        if start >= input.len() - start {
+            input.drain(..std::mem::take(&mut start));
+            input.shrink_to(KEPT_INPUT_BYTES_MAX.max(2 * input.len()));
+        }
+        (connection.input, connection.input_start) = (input, start);
+    }
+
+    /// Puts a connection back after any change to it, and sees to what follows from that.
+    #[inline]
+    fn settle(&mut self, mut connection: Box<Connection>) {
+        let token = connection.token;
+        if connection.take_delivery() {
+            self.forget_timeout(&connection);
+            connection.client.parked = None;
+            connection.last_active_at = self.local.now;
+            connection.is_stalled = true;
+            self.core.ready.push(token);
+        }
+        let wants_input = !connection.is_waiting() || connection.pending_input() < WAITING_INPUT_BYTES_MAX;
+        if std::mem::replace(&mut connection.is_receiving, wants_input) != wants_input {
+            self.io.set_receiving(token, wants_input);
+        }
+        // A client that has gone must not be handed an element.
+        let has_left =
+            connection.input_has_ended && matches!(connection.client.parked, Some(Parked::OnKeys(_)));
+        let must_close =
+            has_left || connection.client.handle.is_closed() || self.is_over_limit(&mut connection);
+        if !std::mem::replace(&mut connection.is_unflushed, true) {
+            self.core.unflushed.push(token);
+        }
+        self.core.connections.put(connection);
+        if must_close {
+            self.close(token);
+        }
+    }
+
+    #[inline]
+    fn is_over_limit(&self, connection: &mut Connection) -> bool {
+        let (config, client) = (&self.local.config, &connection.client);
+        let input =
+            connection.pending_input() + client.transaction.as_ref().map_or(0, |open| open.queued_bytes);
+        let is_stranger = !client.authenticated && config.requirepass.is_some();
+        let input_max =
+            if is_stranger { UNAUTHENTICATED_INPUT_BYTES_MAX } else { config.client_query_buffer_limit };
+        if input > input_max && !connection.is_waiting() {
+            tracing::warn!("Closing client {}, which is over client-query-buffer-limit", client.handle.id);
+            self.stats().input_limit_disconnections.add(1);
+            return true;
+        }
+        let limits = &config.client_output_buffer_limit;
+        let limit = if client.subscriptions.is_some() { &limits.pubsub } else { &limits.normal };
+        let exceeds = |bytes: u64| bytes > 0 && connection.output.len() as u64 >= bytes;
+        let since = exceeds(limit.soft).then(|| connection.over_soft_limit_since.unwrap_or(self.local.now));
+        let is_over = exceeds(limit.hard)
+            || since.is_some_and(|at| (self.local.now - at) / 1000 > limit.soft_seconds as i64);
+        connection.over_soft_limit_since = since;
+        if is_over {
+            tracing::warn!("Closing client {}, which is over client-output-buffer-limit", client.handle.id);
+            self.stats().output_limit_disconnections.add(1);
+        }
+        is_over
+    }
+
+    /// Closes connections that have been idle, or over a soft limit, for too long.
+    pub(super) fn sweep_connections(&mut self) {
+        let (now, timeout) = (self.local.now, i64::from(self.local.config.timeout) * 1000);
+        for token in self.core.connections.tokens() {
+            let Some(connection) = self.core.connections.get(token) else { continue };
+            let may_time_out =
+                timeout > 0 && connection.can_run() && connection.client.standing_flags().is_empty();
+            if may_time_out && now - connection.last_active_at > timeout && !connection.output.is_held() {
+                self.close(token);
+            } else if connection.over_soft_limit_since.is_some() {
+                let client_id = connection.client.handle.id;
+                self.attend(token, client_id);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn finish_send(&mut self, token: Token, buffer: Vec<u8>) {
+        self.stats().output_bytes.add(buffer.len() as u64);
+        if let Some(connection) = self.core.connections.get(token) {
+            connection.output.finish_send(buffer);
+            connection.last_active_at = self.local.now;
+            let has_more =
+                connection.output.len() > 0 || connection.client.quitting || connection.input_has_ended;
+            if has_more && !std::mem::replace(&mut connection.is_unflushed, true) {
+                self.core.unflushed.push(token);
+            }
+        }
+    }
+
+    /// Sends every reply that the log allows.
+    pub(super) fn flush_outputs(&mut self) {
+        loop {
+            let gate = self.gate_state();
+            if std::mem::replace(&mut self.core.gate_seen, gate) != gate {
+                for &token in &self.core.gated {
+                    self.core
+                        .connections
+                        .get(token)
+                        .into_iter()
+                        .for_each(|connection| connection.is_gated = false);
+                }
+                self.core.unflushed.append(&mut self.core.gated);
+            }
+            let mut tokens = std::mem::take(&mut self.core.unflushed);
+            tokens.drain(..).for_each(|token| self.flush(token, gate));
+            self.core.unflushed = tokens;
+            if !self.await_log(!self.core.gated.is_empty()) {
+                return;
+            }
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self, token: Token, (watermark, log_is_faulty): (u64, bool)) {
+        let Some(connection) = self.core.connections.get(token) else { return };
+        connection.is_unflushed = false;
+        if let Some(bytes) = connection.output.take_sendable(watermark, log_is_faulty) {
+            self.io.send(token, bytes);
+        }
+        if connection.output.is_held() && !std::mem::replace(&mut connection.is_gated, true) {
+            self.core.gated.push(token);
+        }
+        let is_finished = connection.client.quitting || (connection.input_has_ended && connection.can_run());
+        if is_finished && connection.output.len() == 0 {
+            self.close(token);
+        }
+    }
+
+    fn forget_timeout(&mut self, connection: &Connection) {
+        if let Some(Parked::OnKeys(waiter)) = &connection.client.parked
+            && let Some(deadline) = waiter.deadline
+        {
+            self.core.timeouts.remove(&(deadline, connection.token));
+        }
+    }
+
+    pub(super) fn close(&mut self, token: Token) {
+        let Some(connection) = self.core.connections.take(token) else { return };
+        self.core.connections.forget(token);
+        self.forget_timeout(&connection);
+        self.io.close(token);
+        let client = connection.client;
+        client.handle.close(self.engine);
+        self.engine.clients.lock().remove(&client.handle.id);
+        self.engine.cores[self.local.core].connections.fetch_sub(1, Relaxed);
+        if client.is_registered() {
+            self.local.chores.push(Chore::Forget(Box::new(client)));
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Joins tickets to the core's log, and the log's progress to the replies that wait for it.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+
+use super::{DiskUser, Turn};
+use crate::config::AppendFsync;
+use crate::engine::borrow::{Borrowed, SetAside};
+use crate::engine::saving::COORDINATING_CORE;
+use crate::engine::{Client, Ctx, Plan, Ticket};
+use crate::persist::Stage;
+use crate::persist::aof::{LogTurn, SyncPolicy};
+
+impl<'a> Turn<'a> {
+    /// Latches and a ticket, or `None` if the work must be set aside. `log_effects` must follow.
+    #[inline]
+    pub(super) fn borrow(&mut self, plan: Plan) -> Option<Borrowed<'a>> {
+        self.local.now = self.engine.clock.now();
+        if plan.may_write() && self.core.log.is_behind(self.local.now) {
+            return None;
+        }
+        match self.engine.borrow(plan, self.local) {
+            Ok(borrowed) => {
+                borrowed.ticket.sequence.into_iter().for_each(|sequence| self.core.log.open(sequence));
+                Some(borrowed)
+            }
+            Err(reason) => {
+                self.local.patient &= reason != SetAside::LatchIsHeld;
+                None
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn log_effects(&mut self, ticket: Ticket) {
+        if let Some(sequence) = ticket.sequence {
+            self.core.log.close(sequence, ticket.time, self.local.effects.bytes());
+        }
+        self.local.effects.clear();
+    }
+
+    /// Does the server's own work under a ticket, if it can be had.
+    pub(super) fn as_janitor<R>(&mut self, plan: Plan, work: impl FnOnce(&mut Ctx<'_>) -> R) -> Option<R> {
+        let mut borrowed = self.borrow(plan)?;
+        let janitor = self.core.janitor.get_or_insert_with(|| Box::new(Client::internal()));
+        let outcome = work(&mut borrowed.context(self.local, janitor));
+        let ticket = borrowed.ticket;
+        drop(borrowed);
+        self.log_effects(ticket);
+        Some(outcome)
+    }
+
+    #[inline]
+    pub(super) fn is_capturing(&self) -> bool {
+        self.engine.saving.is_capturing.load(Acquire)
+    }
+
+    #[inline]
+    fn sync_policy(&self) -> SyncPolicy {
+        match self.local.config.appendfsync {
+            _ if self.local.config.no_appendfsync_on_rewrite && self.is_capturing() => SyncPolicy::Never,
+            AppendFsync::Always => SyncPolicy::Always,
+            AppendFsync::Everysec => SyncPolicy::EverySecond,
+            AppendFsync::No => SyncPolicy::Never,
+        }
+    }
+
+    /// The watermark that replies wait for, and whether reads are excused from it.
+    #[inline]
+    pub(super) fn gate_state(&self) -> (u64, bool) {
+        let stage = if self.sync_policy() == SyncPolicy::Always { Stage::Synced } else { Stage::Written };
+        (self.engine.watermarks.reached(stage), self.engine.saving.log_is_faulty())
+    }
+
+    /// Asks for a poke when a watermark rises, or stops asking. Returns whether one rose just too soon for it.
+    #[inline]
+    pub(super) fn await_log(&self, awaits: bool) -> bool {
+        let flag = &self.mailbox().awaits_log;
+        if flag.load(Relaxed) != awaits {
+            flag.store(awaits, SeqCst);
+        }
+        awaits && self.gate_state() != self.core.gate_seen
+    }
+
+    pub(super) fn advance_log(&mut self) {
+        if self.core.log.is_idle() {
+            return;
+        }
+        let (engine, saving) = (self.engine, &self.engine.saving);
+        let turn =
+            LogTurn { watermarks: &engine.watermarks, policy: self.sync_policy(), now: self.local.now };
+        let progress = self.core.log.advance(&turn, |op| self.io.disk(DiskUser::Log, op));
+        if let bytes @ 1.. = self.core.log.take_appended_bytes() {
+            saving.log_bytes.fetch_add(bytes, Relaxed);
+        }
+        self.report_log_fault();
+        if progress.watermark_rose {
+            let others = engine.cores.iter().enumerate().filter(|(index, _)| *index != self.local.core);
+            others
+                .filter(|(_, core)| core.mailbox.awaits_log.load(SeqCst))
+                .for_each(|(_, core)| core.mailbox.poke());
+        }
+        if progress.order_is_done && saving.orders_left.fetch_sub(1, AcqRel) == 1 {
+            engine.cores[COORDINATING_CORE].mailbox.poke();
+        }
+    }
+
+    #[inline]
+    fn report_log_fault(&mut self) {
+        let log = &self.core.log;
+        let fault = log.fault().map(|_| log.needs_rewrite());
+        if std::mem::replace(&mut self.core.log_fault, fault) == fault {
+            return;
+        }
+        let reason = log.fault().map(crate::config::system_reason);
+        match &reason {
+            Some(reason) => tracing::warn!("Writes are refused until the log can be written again: {reason}"),
+            None => tracing::warn!("The log can be written again"),
+        }
+        self.engine.saving.set_log_fault(self.local.core, reason.zip(fault));
+        self.engine.poke_all();
+    }
+}

@@ -1,0 +1,277 @@
+//! A core's loop: connections, routing, its end of the log, and background work. Free of I/O.
+//!
+//! The runtime calls [`Worker::turn`] for ever, and [`Worker::background_step`] while there is such work.
+//! A turn takes the events that have happened, runs what they allow, and queues the resulting I/O.
+
+mod background;
+mod batch;
+mod connection;
+mod coordinator;
+mod io;
+mod lifecycle;
+pub mod load;
+mod logging;
+mod output;
+mod requests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use io::{DiskUser, Io, IoEvent, Received, Token};
+pub use load::{LoadError, Recovered};
+
+use crate::command::table;
+use crate::config::Config;
+use crate::engine::post::{Batch, Posted};
+use crate::engine::saving::COORDINATING_CORE;
+use crate::engine::{Chore, Client, Clock, Engine, Host, Local, Mail, Mailbox, Waiter};
+use crate::persist::FileSystem;
+use crate::persist::aof::Log;
+use background::Background;
+use connection::Connections;
+use coordinator::Coordinator;
+
+/// The log's timers are looked at this often, whatever `hz` is.
+const SLEEP_MS_MAX: i64 = 100;
+/// How soon work that was set aside is tried again.
+const RETRY: Duration = Duration::from_millis(1);
+
+/// Where the loader leaves its result for the coordinator.
+pub type Handover = Arc<parking_lot::Mutex<Option<Recovered>>>;
+
+/// `config.shards` must be resolved. `seed` decides every random choice.
+pub fn new_engine(config: Config, clock: Clock, files: Arc<dyn FileSystem>, seed: u64) -> Arc<Engine> {
+    Arc::new(Engine::new(config, table::row_count(), clock, files, seed))
+}
+
+pub struct Worker {
+    engine: Arc<Engine>,
+    local: Local,
+    core: Core,
+}
+
+/// What a core owns.
+struct Core {
+    events: VecDeque<IoEvent>,
+    /// Events for a connection whose command is running, met in a nested turn.
+    postponed: Vec<IoEvent>,
+    connections: Connections,
+    /// Connections with input that they could not run before.
+    ready: Vec<Token>,
+    /// Connections whose work was set aside.
+    stalled: Vec<Token>,
+    /// Connections that may have something to send.
+    unflushed: Vec<Token>,
+    /// Connections whose output waits for a watermark.
+    gated: Vec<Token>,
+    /// The watermark, and whether the log was faulty, when `gated` was last looked at.
+    gate_seen: (u64, bool),
+    /// Blocked clients by deadline.
+    timeouts: BTreeMap<(i64, Token), Arc<Waiter>>,
+    staged: Batch,
+    /// The batch that is out, and for how many turns.
+    posted: Option<(Posted, u32)>,
+    log: Log,
+    /// As last reported: whether the fault, if there is one, needs a rewrite.
+    log_fault: Option<bool>,
+    background: Background,
+    next_tick: i64,
+    coordinator: Option<Coordinator>,
+    /// The client of the server's own work.
+    janitor: Option<Box<Client>>,
+    scratch: requests::Scratch,
+}
+
+/// Everything that one turn works with.
+struct Turn<'a> {
+    engine: &'a Engine,
+    local: &'a mut Local,
+    core: &'a mut Core,
+    io: &'a mut dyn Io,
+}
+
+impl Worker {
+    pub fn new(engine: Arc<Engine>, index: usize, handover: Handover) -> Self {
+        let core = Core {
+            events: VecDeque::new(),
+            postponed: Vec::new(),
+            connections: Connections::default(),
+            ready: Vec::new(),
+            stalled: Vec::new(),
+            unflushed: Vec::new(),
+            gated: Vec::new(),
+            gate_seen: (0, false),
+            timeouts: BTreeMap::new(),
+            staged: Batch::new(engine.shard_count()),
+            posted: None,
+            log: Log::new(index),
+            log_fault: None,
+            background: Background::default(),
+            next_tick: 0,
+            coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
+            janitor: None,
+            scratch: requests::Scratch::default(),
+        };
+        Self { local: Local::new(&engine, index), engine, core }
+    }
+
+    fn with<'a>(&'a mut self, io: &'a mut dyn Io) -> Turn<'a> {
+        Turn { engine: &self.engine, local: &mut self.local, core: &mut self.core, io }
+    }
+
+    /// Sleeps in the poll if there is nothing to do. Returns whether anything had happened.
+    pub fn turn(&mut self, io: &mut dyn Io) -> bool {
+        self.local.patient = true;
+        let mut turn = self.with(io);
+        let had_events = turn.poll(true);
+        turn.work();
+        had_events
+    }
+
+    pub fn has_background_work(&self) -> bool {
+        self.core.background.is_due()
+    }
+
+    /// One short piece of snapshot, expiry or freeing.
+    pub fn background_step(&mut self, io: &mut dyn Io) {
+        self.with(io).background_step();
+    }
+
+    /// Whether another core wants this one to take a turn.
+    pub fn is_poked(&self) -> bool {
+        self.engine.cores[self.local.core].mailbox.is_poked()
+    }
+}
+
+impl<'a> Turn<'a> {
+    fn mailbox(&self) -> &'a Mailbox {
+        &self.engine.cores[self.local.core].mailbox
+    }
+
+    fn poll(&mut self, may_sleep: bool) -> bool {
+        let wait = if may_sleep { self.sleep_time() } else { Duration::ZERO };
+        let sleeps = !wait.is_zero() && self.mailbox().begin_sleep();
+        self.io.poll(if sleeps { wait } else { Duration::ZERO }, &mut self.core.events);
+        self.mailbox().end_sleep();
+        !self.core.events.is_empty() || self.mailbox().is_poked()
+    }
+
+    fn sleep_time(&self) -> Duration {
+        let core = &self.core;
+        if !core.events.is_empty() || !core.ready.is_empty() || core.background.is_due() {
+            return Duration::ZERO;
+        }
+        match core.posted {
+            Some((_, turns_out)) if turns_out <= batch::PATIENT_TURNS => return Duration::ZERO,
+            Some(_) => return RETRY,
+            None if !core.stalled.is_empty() || !self.local.chores.is_empty() => return RETRY,
+            None => {}
+        }
+        let next_timeout = core.timeouts.first_key_value().map_or(i64::MAX, |((deadline, _), _)| *deadline);
+        Duration::from_millis(
+            (core.next_tick.min(next_timeout) - self.local.now).clamp(1, SLEEP_MS_MAX) as u64
+        )
+    }
+
+    fn work(&mut self) {
+        self.local.now = self.engine.clock.now();
+        self.local.refresh_config(self.engine);
+        let mut coordinator_is_due = self.mailbox().is_poked();
+        self.core.background.snapshot |= coordinator_is_due && self.is_capturing();
+        for mail in self.mailbox().take() {
+            match mail {
+                Mail::Adopt(peer) => self.adopt(*peer),
+                Mail::Attend { token, client_id } => self.attend(token, client_id),
+                Mail::Log(order) => self.core.log.order(order),
+            }
+        }
+        self.run_own_inbox();
+        self.collect_batch();
+        while let Some(event) = self.core.events.pop_front() {
+            coordinator_is_due |= matches!(event, IoEvent::Disk(DiskUser::Coordinator, _));
+            self.handle(event);
+        }
+        coordinator_is_due |= self.run_timers();
+        self.run_chores();
+        self.core.ready.append(&mut self.core.stalled);
+        for token in std::mem::take(&mut self.core.ready) {
+            self.resume(token);
+        }
+        self.post_batch();
+        if coordinator_is_due && let Some(coordinator) = &mut self.core.coordinator {
+            coordinator.poll(self.io);
+        }
+        self.advance_log();
+        self.flush_outputs();
+    }
+
+    fn handle(&mut self, event: IoEvent) {
+        if event.token().is_some_and(|token| self.core.connections.is_running(token)) {
+            return self.core.postponed.push(event);
+        }
+        match event {
+            IoEvent::Accepted(peer) => self.assign(peer),
+            IoEvent::Received(token, received) => {
+                self.receive(token, received.bytes());
+                self.io.recycle(received);
+            }
+            IoEvent::InputEnded(token) => self.end_input(token),
+            IoEvent::Sent(token, buffer) => self.finish_send(token, buffer),
+            IoEvent::Failed(token) => self.close(token),
+            IoEvent::Closed(token) => self.core.connections.free(token),
+            IoEvent::Disk(DiskUser::Log, completion) => self.core.log.complete(*completion),
+            IoEvent::Disk(DiskUser::Coordinator, completion) => {
+                self.core.coordinator.as_mut().expect("it made the request").complete(*completion);
+            }
+        }
+    }
+
+    /// Returns whether a tick was due.
+    fn run_timers(&mut self) -> bool {
+        let now = self.local.now;
+        while let Some(due) = self.core.timeouts.first_entry().filter(|entry| entry.key().0 < now) {
+            self.local.chores.push(Chore::TimeOut(due.remove()));
+        }
+        let period = 1000 / i64::from(self.local.config.hz);
+        // The second bound copes with a clock that was set back.
+        let is_due = !(now + 1..=now + period).contains(&self.core.next_tick);
+        if is_due {
+            self.core.next_tick = now + period;
+            self.sweep_connections();
+            self.look_for_background_work();
+        }
+        is_due
+    }
+
+    fn run_chores(&mut self) {
+        if self.local.chores.is_empty() {
+            return;
+        }
+        for chore in std::mem::take(&mut self.local.chores) {
+            let plan = chore.plan(self.engine);
+            let mut chore = Some(chore);
+            self.as_janitor(plan, |ctx| chore.take().map(|chore| chore.run(ctx)));
+            self.local.chores.extend(chore);
+        }
+    }
+}
+
+/// The core as seen from inside a long command. Its turns cannot get any latch, since the command has them all.
+struct Nested<'a> {
+    engine: &'a Engine,
+    index: usize,
+    core: &'a mut Core,
+    io: &'a mut dyn Io,
+    local: Option<Box<Local>>,
+}
+
+impl Host for Nested<'_> {
+    fn take_turn(&mut self) {
+        let local = self.local.get_or_insert_with(|| Box::new(Local::new(self.engine, self.index)));
+        local.patient = false;
+        let mut turn = Turn { engine: self.engine, local, core: self.core, io: self.io };
+        turn.poll(false);
+        turn.work();
+    }
+}

@@ -1,0 +1,96 @@
+//! A connection's replies, and the rule that none leaves before the log holds what it saw.
+
+use std::collections::VecDeque;
+
+use crate::resp::Reply;
+
+/// A buffer that grew past this is not kept for reuse.
+const KEPT_BYTES_MAX: usize = 64 << 10;
+
+/// The bytes from `offset` on wait for a sequence number.
+struct Hold {
+    offset: usize,
+    gate: u64,
+    /// Whether they acknowledge a write, and so must wait even while the disk is faulty.
+    acknowledges: bool,
+}
+
+#[derive(Default)]
+pub struct Output {
+    pub reply: Reply,
+    holds: VecDeque<Hold>,
+    spare: Vec<u8>,
+    /// The size of the send in flight.
+    sending: usize,
+}
+
+impl Output {
+    /// Whatever is written from now on waits until the log has reached `gate`.
+    #[inline]
+    pub fn hold(&mut self, gate: u64, acknowledges: bool) {
+        let is_covered = |last: &Hold| last.gate >= gate && (last.acknowledges || !acknowledges);
+        if gate > 0 && !self.holds.back().is_some_and(is_covered) {
+            self.holds.push_back(Hold { offset: self.reply.bytes.len(), gate, acknowledges });
+        }
+    }
+
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        !self.holds.is_empty()
+    }
+
+    /// Bytes that the client has yet to get.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.reply.bytes.len() + self.sending
+    }
+
+    /// Ends the holds that `watermark` has passed, and takes what may be sent now.
+    #[inline]
+    pub fn take_sendable(&mut self, watermark: u64, log_is_faulty: bool) -> Option<Vec<u8>> {
+        let is_over = |hold: &mut Hold| hold.gate <= watermark || (log_is_faulty && !hold.acknowledges);
+        while self.holds.pop_front_if(is_over).is_some() {}
+        let free = self.holds.front().map_or(self.reply.bytes.len(), |hold| hold.offset);
+        if self.sending > 0 || free == 0 {
+            return None;
+        }
+        let mut bytes = std::mem::replace(&mut self.reply.bytes, std::mem::take(&mut self.spare));
+        if self.is_held() {
+            self.reply.bytes.extend_from_slice(&bytes[free..]);
+            bytes.truncate(free);
+            self.holds.iter_mut().for_each(|hold| hold.offset -= free);
+        }
+        self.sending = free;
+        Some(bytes)
+    }
+
+    #[inline]
+    pub fn finish_send(&mut self, mut buffer: Vec<u8>) {
+        self.sending = 0;
+        if buffer.capacity() <= KEPT_BYTES_MAX {
+            buffer.clear();
+            self.spare = buffer;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_leave_in_order_as_the_watermark_passes_them() {
+        let mut output = Output::default();
+        for (gate, acknowledges, text) in [(0, false, "a"), (2, false, "b"), (3, true, "c"), (1, false, "d")]
+        {
+            output.hold(gate, acknowledges);
+            output.reply.raw(text.as_bytes());
+        }
+        for (watermark, is_faulty, expected) in
+            [(1, false, "a"), (1, false, ""), (1, true, "b"), (2, true, ""), (3, false, "cd")]
+        {
+            assert_eq!(output.take_sendable(watermark, is_faulty).unwrap_or_default(), expected.as_bytes());
+            output.finish_send(Vec::new());
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! From a connection's bytes to commands that have run, or have been staged for posting.
+//!
+//! Consecutive commands on keys form a *run*, which shares one ticket and one frame of the log, and whose
+//! keys are fetched from memory together. A command that blocks, or changes the connection or the server,
+//! is a run of its own.
+
+use std::ops::Range;
+
+use super::connection::{self, Connection};
+use super::{Nested, Turn};
+use crate::command;
+use crate::engine::{Args, Command, Flags, Parked, Place, Plan};
+use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
+
+/// Bounds how long a run holds its latches.
+const RUN_COMMANDS_MAX: usize = 64;
+/// A load that ends this soon just delays the first commands; after that they get `-LOADING`.
+const QUIET_LOADING_MS: i64 = 1000;
+
+const RUNS_ALONE: Flags = Flags::BLOCKING
+    .union(Flags::ALL_SHARDS)
+    .union(Flags::HUB)
+    .union(Flags::TRANSACTION)
+    .union(Flags::NOT_QUEUED);
+
+pub(super) struct Parsed {
+    words: Range<usize>,
+    /// Where it ends in the input.
+    pub end: usize,
+    /// `None` if it is unknown or has the wrong number of words.
+    pub command: Option<&'static Command>,
+    pub plan: Plan,
+    pub place: Option<Place>,
+}
+
+impl Parsed {
+    #[inline]
+    pub fn args<'a>(&self, words: &'a [&'a [u8]]) -> Args<'a> {
+        Args(&words[self.words.clone()])
+    }
+
+    #[inline]
+    fn joins_runs(&self) -> bool {
+        !self.plan.shards.is_empty() && !self.plan.flags.intersects(RUNS_ALONE)
+    }
+}
+
+/// Buffers that are reused from one connection to the next.
+#[derive(Default)]
+pub(super) struct Scratch {
+    words: Vec<&'static [u8]>,
+    parsed: Vec<Parsed>,
+}
+
+/// Keeps an empty vector's allocation while its lifetime changes.
+fn recycled<'b>(mut words: Vec<&[u8]>) -> Vec<&'b [u8]> {
+    words.clear();
+    words.shrink_to(4096);
+    words.into_iter().map(|_| &[][..]).collect()
+}
+
+/// Requests that were parsed together, from `input`.
+#[derive(Clone, Copy)]
+pub(super) struct Requests<'a> {
+    pub input: &'a [u8],
+    pub words: &'a [&'a [u8]],
+    pub parsed: &'a [Parsed],
+}
+
+impl Turn<'_> {
+    /// Runs the whole requests in `input` until the connection must wait. Returns the bytes consumed.
+    pub(super) fn run_requests(&mut self, connection: &mut Connection, input: &[u8]) -> usize {
+        let Scratch { words, mut parsed } = std::mem::take(&mut self.core.scratch);
+        let (mut words, mut consumed) = (recycled(words), 0);
+        while consumed < input.len() && !connection.client.quitting && connection.client.parked.is_none() {
+            let input = &input[consumed..];
+            words.clear();
+            parsed.clear();
+            let stop = self.parse(connection, input, &mut words, &mut parsed);
+            let done = self.run_parsed(connection, Requests { input, words: &words, parsed: &parsed });
+            consumed += parsed[..done].last().map_or(0, |request| request.end);
+            if done < parsed.len() {
+                connection.parser = Parser::default();
+                break;
+            }
+            match stop {
+                Ok(Request::Incomplete) => break,
+                Ok(Request::Array(skipped)) if parsed.is_empty() => consumed += skipped,
+                // Earlier commands may have changed what is allowed, so the request is parsed again.
+                _ if !parsed.is_empty() => connection.parser = Parser::default(),
+                _ if connection.is_in_batch => {
+                    connection.parser = Parser::default();
+                    break;
+                }
+                Ok(Request::Inline { len, words }) if self.run_inline(connection, &words) => consumed += len,
+                Ok(_) => break,
+                Err(error) => self.reject_protocol(connection, &error),
+            }
+        }
+        self.core.scratch = Scratch { words: recycled(words), parsed };
+        consumed
+    }
+
+    /// Parses ahead, and returns what stopped it. An `Array` there is an empty request, or a full run.
+    #[inline]
+    fn parse<'a>(
+        &self,
+        connection: &mut Connection,
+        input: &'a [u8],
+        words: &mut Vec<&'a [u8]>,
+        parsed: &mut Vec<Parsed>,
+    ) -> Result<Request, ProtocolError> {
+        let config = &self.local.config;
+        let authenticated = connection.client.authenticated || config.requirepass.is_none();
+        let limits =
+            RequestLimits { bulk_bytes: config.proto_max_bulk_len.min(usize::MAX >> 2), authenticated };
+        let mut end = 0;
+        while parsed.len() < RUN_COMMANDS_MAX {
+            let first_word = words.len();
+            match connection.parser.parse(&input[end..], limits, words)? {
+                Request::Array(len) if words.len() > first_word => end += len,
+                other => return Ok(other),
+            }
+            let args = Args(&words[first_word..]);
+            let command = command::resolve(args).ok();
+            let (plan, place) =
+                command.map_or((Plan::NOTHING, None), |command| self.engine.plan(command, args));
+            parsed.push(Parsed { words: first_word..words.len(), end, command, plan, place });
+        }
+        Ok(Request::Array(0))
+    }
+
+    /// Returns whether it ran.
+    #[cold]
+    fn run_inline(&mut self, connection: &mut Connection, words: &[Vec<u8>]) -> bool {
+        // A web page can make a browser send these to a local port, with commands in the body.
+        if words
+            .first()
+            .is_some_and(|name| [&b"post"[..], b"host:"].iter().any(|http| name.eq_ignore_ascii_case(http)))
+        {
+            tracing::warn!("Closing a connection that sent HTTP, which may be a cross-protocol attack");
+            connection.client.quitting = true;
+            return false;
+        }
+        let mut request = Vec::new();
+        write_command(&mut request, words);
+        self.run_requests(connection, &request) > 0
+    }
+
+    #[cold]
+    fn reject_protocol(&mut self, connection: &mut Connection, error: &ProtocolError) {
+        let text = format!("ERR Protocol error: {error}");
+        self.stats().count_error(text.as_bytes());
+        connection.output.reply.error(text);
+        connection.client.quitting = true;
+    }
+
+    /// Returns how many of the requests it dealt with.
+    #[inline]
+    fn run_parsed(&mut self, connection: &mut Connection, requests: Requests<'_>) -> usize {
+        let mut done = 0;
+        while done < requests.parsed.len()
+            && connection.client.parked.is_none()
+            && !connection.client.quitting
+        {
+            let start = done.checked_sub(1).map_or(0, |previous| requests.parsed[previous].end);
+            match self.run_next(connection, Requests { parsed: &requests.parsed[done..], ..requests }, start)
+            {
+                0 => break,
+                count => done += count,
+            }
+        }
+        done
+    }
+
+    /// Deals with the first run, which begins at `start` in the input. Returns its length, or 0 to wait.
+    #[inline]
+    fn run_next(&mut self, connection: &mut Connection, requests: Requests<'_>, start: usize) -> usize {
+        let (engine, first) = (self.engine, &requests.parsed[0]);
+        let (client, out, args) =
+            (&mut connection.client, &mut connection.output.reply, first.args(requests.words));
+        let admitted = first.command.map_or_else(|| command::resolve(args), Ok).and_then(|command| {
+            command::admit(engine, self.local, client, command, out)
+                .map(|()| command)
+                .map_err(|error| (Some(command), error))
+        });
+        let command = match admitted {
+            Ok(command) => command,
+            Err(_) if connection.is_in_batch => return 0,
+            Err(_) if engine.saving.is_loading() && self.local.now - engine.started_at < QUIET_LOADING_MS => {
+                return self.set_aside(connection);
+            }
+            Err(refusal) => {
+                command::refuse(engine, self.local, client, refusal, out);
+                return 1;
+            }
+        };
+        if client.transaction.is_some() && !command.is(Flags::NOT_QUEUED) {
+            command::enqueue(client, command, args, first.plan, out);
+            return 1;
+        }
+        let (mut plan, mut len) = (first.plan, 1);
+        for next in requests.parsed[1..].iter().take_while(|next| first.joins_runs() && next.joins_runs()) {
+            if next
+                .command
+                .is_none_or(|command| command::admit(engine, self.local, client, command, out).is_err())
+            {
+                break;
+            }
+            plan |= next.plan;
+            len += 1;
+        }
+        plan.flags |= client.standing_flags();
+        if command.is(Flags::TRANSACTION) {
+            plan |= client.transaction_plan(engine);
+        }
+        let run = Requests { parsed: &requests.parsed[..len], ..requests };
+        if first.joins_runs() && self.try_to_stage(connection, run, start, plan) {
+            len
+        } else if connection.is_in_batch {
+            0
+        } else if self.run_borrowed(connection, run, plan) {
+            len
+        } else {
+            self.set_aside(connection)
+        }
+    }
+
+    fn set_aside(&mut self, connection: &mut Connection) -> usize {
+        connection.is_stalled = true;
+        self.core.stalled.push(connection.token);
+        0
+    }
+
+    /// Returns whether it ran.
+    #[inline]
+    fn run_borrowed(&mut self, connection: &mut Connection, run: Requests<'_>, plan: Plan) -> bool {
+        let Some(mut borrowed) = self.borrow(plan) else { return false };
+        let (ticket, Connection { client, output, .. }) = (borrowed.ticket, &mut *connection);
+        // Pushes from earlier tickets go before these replies, and a command's own go right after its reply.
+        let receives_pushes =
+            !client.standing_flags().is_empty() || plan.flags.intersects(Flags::HUB | Flags::ALL_SHARDS);
+        if receives_pushes {
+            connection::take_delivery(client, output);
+        }
+        output.hold(if borrowed.gate > self.core.gate_seen.0 { borrowed.gate } else { 0 }, plan.may_write());
+
+        let mut host =
+            Nested { engine: self.engine, index: self.local.core, core: self.core, io: self.io, local: None };
+        let mut ctx = borrowed.context(self.local, client);
+        ctx.host = Some(&mut host);
+        if run.parsed.len() > 1 {
+            let db = ctx.client.db;
+            ctx.prefetch(run.parsed.iter().filter_map(|request| Some((db, request.place?))));
+        }
+        for request in run.parsed {
+            let command = request.command.expect("it was admitted");
+            ctx.execute(command, request.args(run.words), request.place, &mut output.reply);
+            if receives_pushes && ctx.client.parked.is_none() {
+                connection::take_delivery(ctx.client, output);
+            }
+        }
+        drop(ctx);
+        drop(borrowed);
+        if let Some(nested) = host.local {
+            self.local.chores.extend(nested.chores);
+            self.core.postponed.drain(..).rev().for_each(|event| self.core.events.push_front(event));
+            // A nested turn has dropped this connection from the core's lists.
+            (connection.is_unflushed, connection.is_gated) = (false, false);
+        }
+        self.log_effects(ticket);
+        if let Some(Parked::OnKeys(waiter)) = &connection.client.parked
+            && let Some(deadline) = waiter.deadline
+        {
+            self.core.timeouts.insert((deadline, connection.token), waiter.clone());
+        }
+        true
+    }
+}
