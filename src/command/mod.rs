@@ -19,6 +19,7 @@ mod lcs;
 mod list;
 mod object;
 mod persistence;
+mod pubsub;
 pub mod scan;
 mod script;
 mod set;
@@ -67,6 +68,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, info::COMMANDS),
     (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
+    (Group::PubSub, pubsub::COMMANDS),
     (Group::Scripting, script::eval::COMMANDS),
     (Group::Scripting, script::function::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),

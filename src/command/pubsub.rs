@@ -1,0 +1,88 @@
+//! Publish and subscribe. Every command holds the hub, so messages have their place in the one order.
+
+use super::help;
+use super::prelude::*;
+use crate::engine::Channels::{self, Patterns, Plain, Sharded};
+use crate::glob;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("subscribe", -2, |c, a, o| subscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Listens to channels."),
+    Command::new("psubscribe", -2, |c, a, o| subscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Listens to the channels that match patterns."),
+    Command::new("ssubscribe", -2, |c, a, o| subscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("7.0.0", "Listens to shard channels."),
+    Command::new("unsubscribe", -1, |c, a, o| unsubscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Stops listening to channels."),
+    Command::new("punsubscribe", -1, |c, a, o| unsubscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Stops listening to patterns."),
+    Command::new("sunsubscribe", -1, |c, a, o| unsubscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("7.0.0", "Stops listening to shard channels."),
+    Command::new("publish", 3, |c, a, o| publish(c, Plain, a, o), "pubsub loading stale fast hub", Keys::NONE).doc("2.0.0", "Sends a message to a channel."),
+    Command::new("spublish", 3, |c, a, o| publish(c, Sharded, a, o), "pubsub loading stale fast hub", Keys::NONE).doc("7.0.0", "Sends a message to a shard channel."),
+    Command::container("pubsub").doc("2.8.0", "Describes subscriptions."),
+    Command::new("pubsub|channels", -2, |c, a, o| channels(c, Plain, a, o), "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Lists the channels that have subscribers."),
+    Command::new("pubsub|shardchannels", -2, |c, a, o| channels(c, Sharded, a, o), "pubsub loading stale hub", Keys::NONE).doc("7.0.0", "Lists the shard channels that have subscribers."),
+    Command::new("pubsub|numsub", -2, |c, a, o| numsub(c, Plain, a, o), "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Counts the subscribers of channels."),
+    Command::new("pubsub|shardnumsub", -2, |c, a, o| numsub(c, Sharded, a, o), "pubsub loading stale hub", Keys::NONE).doc("7.0.0", "Counts the subscribers of shard channels."),
+    Command::new("pubsub|numpat", 2, numpat, "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Counts the patterns that have subscribers."),
+    help::row("pubsub|help", "6.2.0"),
+];
+
+/// Answers for one channel, with the number of subscriptions that the client now has.
+fn confirm(ctx: &Ctx<'_>, kind: Channels, channel: Option<&[u8]>, out: &mut Reply) {
+    let count = |kind: Channels| ctx.client.subscriptions.as_ref().map_or(0, |own| own[kind as usize].len());
+    out.push(3);
+    out.bulk(ctx.command().name);
+    out.bulk_or_null(channel);
+    out.count(if kind == Sharded { count(Sharded) } else { count(Plain) + count(Patterns) });
+}
+
+fn subscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if kind == Sharded && ctx.is_nested() {
+        return Err(CommandError::Message("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
+    for channel in args.from(1) {
+        ctx.subscribe(kind, channel);
+        confirm(ctx, kind, Some(channel), out);
+    }
+    Ok(())
+}
+
+fn unsubscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let channels = match args.from(1) {
+        [] => ctx.client.subscriptions.iter().flat_map(|own| &own[kind as usize]).cloned().collect(),
+        named => Args(named).to_owned(),
+    };
+    for channel in &channels {
+        ctx.unsubscribe(kind, channel);
+        confirm(ctx, kind, Some(channel), out);
+    }
+    if channels.is_empty() {
+        confirm(ctx, kind, None, out);
+    }
+    Ok(())
+}
+
+fn publish(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.count(ctx.publish(kind == Sharded, args[1], args[2]));
+    Ok(())
+}
+
+fn channels(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if args.len() > 3 {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    let is_wanted = |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name, false));
+    out.bulks(ctx.hub().channels(kind).map(|(name, _)| name).filter(is_wanted).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn numsub(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.array(2 * args.from(2).len());
+    for channel in args.from(2) {
+        out.bulk(channel);
+        out.count(ctx.hub().subscriber_count(kind, channel));
+    }
+    Ok(())
+}
+
+fn numpat(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.count(ctx.hub().channels(Patterns).len());
+    Ok(())
+}
