@@ -5,13 +5,21 @@
 //! | `SEED` | Replays a random test; each prints its seed first. |
 //! | `HOLDFAST_ORACLE` | The stock server to compare with; the default is `redis-server`. |
 //! | `HOLDFAST_BINARY` | The Holdfast to test, such as a release build; the default is Cargo's. |
+//! | `HOLDFAST_MEMTIER` | Where `memtier_benchmark` is, if not on `PATH`; tests that need it skip without it. |
 //! | `HOLDFAST_SHARED` | A directory with `rdb-corpus/`; tests that need it skip without it. |
 
 pub mod support;
 
 mod bitmap;
 mod command_line;
+mod crash;
 mod dump;
 mod geo;
+mod history;
 mod hyperloglog;
+mod protocol;
+mod recovery;
+mod snapshot;
 mod stream;
+mod tools;
+mod transactions;

@@ -8,6 +8,8 @@
 //! ```
 
 mod client;
+pub mod files;
+pub mod ledger;
 mod reply;
 mod server;
 

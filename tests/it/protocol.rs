@@ -1,0 +1,81 @@
+//! The wire: malformed requests, odd splits, deep pipelines and lone clients.
+
+use std::time::{Duration, Instant};
+
+use crate::support::{Reply, Server, seeded_rng};
+
+#[test]
+fn a_malformed_request_closes_only_its_own_connection() {
+    let server = Server::holdfast().start();
+    let mut bystander = server.client();
+    let endless = |start: &str| format!("{start}{}", "1".repeat(64 * 1024 + 1));
+    for (request, error) in [
+        ("*x\r\n", "invalid multibulk length"),
+        ("*3000000000\r\n", "invalid multibulk length"),
+        ("*1\r\n:1\r\n", "expected '$', got ':'"),
+        ("*1\r\n$-5\r\n", "invalid bulk length"),
+        ("*1\r\n$2000000000\r\n", "invalid bulk length"),
+        ("GET \"k\r\n", "unbalanced quotes in request"),
+        (&endless(""), "too big inline request"),
+        (&endless("*"), "too big mbulk count string"),
+        (&endless("*1\r\n$"), "too big bulk count string"),
+    ] {
+        let mut db = server.client();
+        db.send_raw(format!("SET before 1\r\n{request}").as_bytes());
+        db.expect_next("+OK");
+        db.expect_next(&format!("-ERR Protocol error: {error}"));
+        db.expect_closed();
+        bystander.expect("GETDEL before", "'1'");
+    }
+}
+
+#[test]
+fn empty_requests_are_passed_over() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    db.send_raw(b"\r\n*0\r\n*-1\r\n  \nECHO \"a\\x41 b\"\n");
+    db.expect_next("'aA b'");
+}
+
+#[test]
+fn a_request_may_arrive_a_byte_at_a_time() {
+    let server = Server::holdfast().start();
+    let (mut db, mut other) = (server.client(), server.client());
+    for byte in b"*3\r\n$3\r\nSET\r\n$0\r\n\r\n$4\r\n\r\n\0\xff\r\nGET ''\r\n" {
+        db.send_raw(&[*byte]);
+        // A round trip gives the server time to read the byte by itself.
+        other.expect("PING", "+PONG");
+    }
+    db.expect_next("+OK");
+    db.expect_next(r"'\r\n\x00\xff'");
+}
+
+#[test]
+fn large_values_come_back_whole() {
+    let mut rng = seeded_rng();
+    let server = Server::holdfast().with_log("no").start();
+    let mut value = vec![0; 5 << 20];
+    rng.fill(&mut value);
+    assert!(!server.client().call(&[b"SET", &b"k"[..], &value]).is_error());
+    assert!(server.client().run("GET k").bytes() == value);
+    assert!(server.crash_and_restart().client().run("GET k").bytes() == value);
+}
+
+#[test]
+fn a_lone_client_meets_no_stalls() {
+    // Nagle's algorithm, or a wake-up left to a timer, would cost tens of milliseconds on most round trips.
+    for routing in ["auto", "post", "borrow"] {
+        let server = Server::holdfast().with("cross-shard-routing", routing).with_log("everysec").start();
+        let mut db = server.client();
+        let mut round_trips: Vec<Duration> = (0..101)
+            .map(|n| {
+                let start = Instant::now();
+                let replies = db.pipeline(&[format!("INCR a{n}"), format!("INCR b{n}")]);
+                assert_eq!(replies, [Reply::Integer(1), Reply::Integer(1)]);
+                start.elapsed()
+            })
+            .collect();
+        round_trips.sort();
+        assert!(round_trips[25] < Duration::from_millis(10), "{routing}: {round_trips:?}");
+    }
+}

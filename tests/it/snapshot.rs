@@ -1,0 +1,76 @@
+//! A snapshot holds one instant, in a file that stock Redis loads.
+
+use std::process::Command;
+
+use crate::support::ledger::Ledger;
+use crate::support::{Server, seeded_rng, wait_until};
+
+#[test]
+fn stock_redis_loads_one_instant_from_a_snapshot_taken_under_writes() {
+    let mut rng = seeded_rng();
+    for (shards, routing) in [(1, "auto"), (4, "post"), (4, "borrow")] {
+        println!("{shards} shards, routing {routing}");
+        let server = Server::holdfast().with("shards", shards).with("cross-shard-routing", routing).start();
+        let mut db = server.client();
+        // Ballast makes the walk last, so that many writes fall inside it.
+        db.pipeline(&(0..30_000).map(|n| format!("SET ballast:{n} {n:064}")).collect::<Vec<_>>());
+        let mut ledger = Ledger::new(&mut rng);
+        let (before_save, _) = ledger.write_during(server.port(), |progress| {
+            progress.wait_for_steps(15_000);
+            let before_save = progress.mark();
+            db.expect("BGSAVE", "+Background saving started");
+            db.wait_for_saves();
+            before_save
+        });
+        assert_eq!(db.info("rdb_last_bgsave_status"), "ok");
+
+        let dump = server.dir().join("dump.rdb");
+        let check = Command::new("redis-check-rdb").arg(&dump).output().expect("redis-check-rdb runs");
+        assert!(check.status.success(), "{}", String::from_utf8_lossy(&check.stdout));
+        let oracle = Server::oracle().with_dump(&dump).start();
+        let instant = ledger.assert_prefix(&mut oracle.client(), before_save);
+        assert_eq!(oracle.client().run("KEYS ballast:*").into_items().len(), 30_000);
+
+        let reloaded = server.kill().with("shards", 3).start();
+        assert_eq!(ledger.assert_prefix(&mut reloaded.client(), before_save), instant);
+    }
+}
+
+#[test]
+fn a_flush_during_a_snapshot_does_not_reach_it() {
+    for interruption in ["FLUSHDB", "SWAPDB 0 1"] {
+        let server = Server::holdfast().start();
+        let mut db = server.client();
+        db.pipeline(&(0..20_000).map(|n| format!("SET key:{n} {n}")).collect::<Vec<_>>());
+        db.pipeline(&["BGSAVE", interruption, "SET later 1"]);
+        db.wait_for_saves();
+        let oracle = Server::oracle().with_dump(&server.dir().join("dump.rdb")).start();
+        oracle.client().expect("DBSIZE", ":20000");
+    }
+}
+
+#[test]
+fn a_save_point_saves_by_itself() {
+    let server = Server::holdfast().with("save", "1 1").start();
+    let mut db = server.client();
+    db.expect("SET k v", "+OK");
+    wait_until("a snapshot appears", || server.dir().join("dump.rdb").exists());
+    server.crash_and_restart().client().expect("GET k", "'v'");
+}
+
+#[test]
+fn shutdown_saves_as_it_is_told() {
+    for (save_points, command, value) in [
+        ("", "SHUTDOWN", "nil"),
+        ("", "SHUTDOWN SAVE", "'v'"),
+        ("3600 1", "SHUTDOWN", "'v'"),
+        ("3600 1", "SHUTDOWN NOSAVE", "nil"),
+    ] {
+        let server = Server::holdfast().with("save", save_points).start();
+        let mut db = server.client();
+        db.expect("SET k v", "+OK");
+        db.send(command);
+        db.expect_closed();
+        server.wait_for_exit().start().client().expect("GET k", value);
+    }
+}
