@@ -11,6 +11,7 @@
 pub mod support;
 
 mod bitmap;
+mod collections;
 mod command_line;
 mod crash;
 mod dump;
