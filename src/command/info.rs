@@ -47,7 +47,7 @@ impl Fields {
 }
 
 fn time(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let micros = ctx.engine.clock.now_micros();
+    let micros = ctx.now_micros();
     out.array(2);
     out.bulk_integer(micros / 1_000_000);
     out.bulk_integer(micros % 1_000_000);
@@ -101,6 +101,16 @@ fn clients(ctx: &mut Ctx<'_>, fields: &mut Fields) {
 
 fn memory(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("used_memory", memory::used());
+    let scripts = &ctx.engine.scripts;
+    let (eval_heap, function_heap) = (scripts.eval_heap_bytes.get(), scripts.function_heap_bytes.get());
+    fields.add("used_memory_lua", eval_heap);
+    fields.add("used_memory_vm_eval", eval_heap);
+    fields.add("used_memory_vm_functions", function_heap);
+    fields.add("used_memory_vm_total", eval_heap + function_heap);
+    fields.add("used_memory_scripts_eval", scripts.cached_bytes.get());
+    fields.add("number_of_cached_scripts", scripts.cached.get());
+    fields.add("number_of_functions", scripts.functions.get());
+    fields.add("number_of_libraries", scripts.libraries.lock().len());
     fields.add("maxmemory", ctx.config().maxmemory);
     fields.add("maxmemory_policy", ctx.config().maxmemory_policy);
     fields.add("mem_allocator", "mimalloc");
@@ -169,6 +179,7 @@ fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("rejected_connections", engine.total(|stats| &stats.rejected_connections));
     fields.add("expired_subkeys", engine.total(|stats| &stats.expired_fields));
     fields.add("expired_keys", engine.total(|stats| &stats.expired_keys));
+    fields.add("evicted_scripts", engine.total(|stats| &stats.evicted_scripts));
     fields.add("keyspace_hits", engine.total(|stats| &stats.hits));
     fields.add("keyspace_misses", engine.total(|stats| &stats.misses));
     fields.add("pubsub_channels", ctx.hub().channels(Channels::Plain).len());

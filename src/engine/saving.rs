@@ -276,6 +276,9 @@ impl Ctx<'_> {
         ] {
             encoder.aux(&mut preamble, name.as_bytes(), value.as_bytes());
         }
+        for source in self.engine.scripts.libraries.lock().iter() {
+            encoder.function(&mut preamble, source);
+        }
         Cut {
             time: self.now(),
             sequence: self.ticket.issued,

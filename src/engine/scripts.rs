@@ -5,11 +5,11 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
-use super::Counter;
+use super::{BusyWith, Counter};
 
 /// A script that has run for long enough to be worth watching. Short ones never announce themselves.
 pub struct LongScript {
-    pub is_function: bool,
+    pub kind: BusyWith,
     pub name: Vec<u8>,
     pub command: Vec<Box<[u8]>>,
     /// A reading of `Clock::stamp`.
@@ -28,7 +28,6 @@ pub struct Scripts {
     pub functions: Counter,
     pub cached: Counter,
     pub cached_bytes: Counter,
-    pub evicted: Counter,
     /// The heaps of the two interpreters.
     pub eval_heap_bytes: Counter,
     pub function_heap_bytes: Counter,

@@ -20,6 +20,7 @@ mod history;
 mod hyperloglog;
 mod protocol;
 mod recovery;
+mod script;
 mod snapshot;
 mod stream;
 mod tools;

@@ -107,6 +107,8 @@ fn set_protocol(lua: Lua<'_>) -> Returns {
     Ok(0)
 }
 
+/// Every write is logged whatever the script asks: later commands may depend on it, and a log that does not
+/// replay stops start-up.
 fn set_destinations(lua: Lua<'_>) -> Returns {
     let destinations = lone_integer(lua, "set_repl")?;
     if destinations & !(TO_LOG | TO_REPLICAS) != 0 {
@@ -115,7 +117,6 @@ fn set_destinations(lua: Lua<'_>) -> Returns {
             "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
         ));
     }
-    lua.with_session(|session| session.is_logged = destinations & TO_LOG != 0);
     Ok(0)
 }
 

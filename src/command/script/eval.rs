@@ -11,7 +11,7 @@ use super::shebang::{ScriptFlags, parse_script};
 use super::{KEYS, READ_KEYS, is_flush_mode, key_count, with_interpreters};
 use crate::command::help;
 use crate::command::prelude::*;
-use crate::engine::Scripts;
+use crate::engine::{BusyWith, Stats};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -60,7 +60,7 @@ impl Cache {
     }
 
     /// Compiles a script unless it is cached.
-    fn add(&mut self, source: &[u8], is_evictable: bool, stats: &Scripts) -> Result<Digest, CommandError> {
+    fn add(&mut self, source: &[u8], is_evictable: bool, stats: &Stats) -> Result<Digest, CommandError> {
         let digest = digest_of(source);
         if let Some(script) = self.scripts.get_mut(&digest) {
             script.queued_at.take_if(|_| !is_evictable).map(|queued_at| self.queue.remove(&queued_at));
@@ -80,7 +80,7 @@ impl Cache {
         Ok(digest)
     }
 
-    fn make_room(&mut self, stats: &Scripts) {
+    fn make_room(&mut self, stats: &Stats) {
         while self.queue.len() >= EVICTABLE_MAX
             && let Some((queued_at, digest)) = self.queue.pop_first()
             && let Some(script) = self.scripts.get_mut(&digest)
@@ -92,7 +92,7 @@ impl Cache {
                 self.sandbox.state.lua().release(script.code);
                 self.source_bytes -= script.source.len();
                 self.scripts.remove(&digest);
-                stats.evicted.add(1);
+                stats.evicted_scripts.add(1);
             }
         }
     }
@@ -112,7 +112,7 @@ impl Cache {
             name: digest,
             code: script.code,
             flags: script.flags,
-            is_function: false,
+            kind: BusyWith::Script,
             args,
             key_count,
         };
@@ -142,7 +142,7 @@ fn parse_digest(word: &[u8]) -> Option<Digest> {
 fn eval(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let key_count = key_count(args, args.integer(2)?)?;
     with_cache(ctx, |ctx, cache| {
-        let digest = cache.add(args[1], true, &ctx.engine.scripts)?;
+        let digest = cache.add(args[1], true, ctx.stats)?;
         cache.run(ctx, &digest, args, key_count, out)
     })
 }
@@ -154,7 +154,7 @@ fn evalsha(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn load(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    out.bulk(with_cache(ctx, |ctx, cache| cache.add(args[2], false, &ctx.engine.scripts))?);
+    out.bulk(with_cache(ctx, |ctx, cache| cache.add(args[2], false, ctx.stats))?);
     Ok(())
 }
 

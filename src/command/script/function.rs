@@ -8,6 +8,7 @@ use super::shebang::parse_library;
 use super::{KEYS, READ_KEYS, is_flush_mode, key_count, with_interpreters};
 use crate::command::help;
 use crate::command::prelude::*;
+use crate::engine::BusyWith;
 use crate::glob;
 use crate::persist::rdb::{self, PayloadError, Problem};
 
@@ -57,7 +58,8 @@ fn fcall(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             libraries.functions.get(&key[..]).ok_or(CommandError::Message("Function not found"))?;
         let given = args.integer(2).map_err(|_| CommandError::Message("Bad number of keys provided"))?;
         let (name, code, flags) = (&function.name[..], function.code, Some(function.flags));
-        let call = Call { name, code, flags, is_function: true, args, key_count: key_count(args, given)? };
+        let call =
+            Call { name, code, flags, kind: BusyWith::Function, args, key_count: key_count(args, given)? };
         session::run(ctx, &mut libraries.sandbox, call, out)
     })
 }
@@ -184,7 +186,7 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     out.bulk("running_script");
     match &*shared.long_script.lock() {
         None => out.null(),
-        Some(script) if !script.is_function => return Err(session::busy_error(script)),
+        Some(script) if script.kind == BusyWith::Script => return Err(script.kind.refusal()),
         Some(script) => {
             out.map(3);
             [&b"name"[..], &script.name, b"command"].iter().for_each(|word| out.bulk(word));

@@ -13,7 +13,7 @@ use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use crate::command::prelude::*;
 use crate::command::{admission, resolve};
-use crate::engine::{Flags, LongScript};
+use crate::engine::{BusyWith, Flags, LongScript};
 use crate::number::format_f64;
 
 /// Lua instructions between looks at the clock: about half a millisecond.
@@ -34,7 +34,7 @@ pub struct Call<'a> {
     pub code: i32,
     /// `None` for a script without a shebang.
     pub flags: Option<ScriptFlags>,
-    pub is_function: bool,
+    pub kind: BusyWith,
     pub args: Args<'a>,
     pub key_count: usize,
 }
@@ -49,8 +49,6 @@ pub struct Session<'s, 'e> {
     job: Job<'s>,
     /// The reply to the latest command, in the protocol that `redis.setresp` chose.
     pub reply: Reply,
-    /// `redis.set_repl` can keep writes out of the log.
-    pub is_logged: bool,
     is_read_only: bool,
     allows_oom: bool,
     has_written: bool,
@@ -70,7 +68,6 @@ impl<'s, 'e> Session<'s, 'e> {
             ctx,
             job,
             reply: Reply::default(),
-            is_logged: true,
             is_read_only: true,
             allows_oom: false,
             has_written: false,
@@ -101,8 +98,7 @@ impl<'s, 'e> Session<'s, 'e> {
             }
         };
         match admitted {
-            Ok(command) if self.is_logged => drop(self.ctx.call(command, args, &mut self.reply)),
-            Ok(command) => drop(self.ctx.unlogged(|ctx| ctx.call(command, args, &mut self.reply))),
+            Ok(command) => drop(self.ctx.call(command, args, &mut self.reply)),
             Err((command, error)) => {
                 command.inspect(|command| self.ctx.stats.commands[command.id].rejected.add(1));
                 self.ctx.stats.count_error(&error.text());
@@ -156,7 +152,7 @@ impl<'s, 'e> Session<'s, 'e> {
         if !self.is_announced && (is_overdue || millis >= LONG_MILLIS) {
             self.is_announced = true;
             *engine.scripts.long_script.lock() = Some(LongScript {
-                is_function: call.is_function,
+                kind: call.kind,
                 name: call.name.into(),
                 command: call.args.to_owned(),
                 started: self.started,
@@ -165,9 +161,8 @@ impl<'s, 'e> Session<'s, 'e> {
             });
         }
         if is_overdue && !std::mem::replace(&mut self.is_busy, true) {
-            let (name, kind) =
-                (call.name.escape_ascii(), if call.is_function { "FUNCTION" } else { "SCRIPT" });
-            tracing::warn!("Slow script detected: {name} has run for {millis} ms. {kind} KILL may end it.");
+            tracing::warn!("Slow script detected: {} has run for {millis} ms", call.name.escape_ascii());
+            engine.busy.begin(call.kind);
         }
         if let Some(host) = self.ctx.host.as_mut().filter(|_| is_overdue) {
             host.take_turn();
@@ -178,6 +173,9 @@ impl<'s, 'e> Session<'s, 'e> {
 
 impl Drop for Session<'_, '_> {
     fn drop(&mut self) {
+        if self.is_busy {
+            self.ctx.engine.busy.end();
+        }
         if self.is_announced {
             *self.ctx.engine.scripts.long_script.lock() = None;
         }
@@ -246,15 +244,8 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
 }
 
 /// Whether the state of the server allows a write with these flags.
-fn admit_write(ctx: &Ctx<'_>, flags: Flags) -> Outcome {
-    let flags = flags | Flags::NO_AUTH | Flags::SUBSCRIBER | Flags::ALLOW_BUSY;
-    admission::admit(
-        ctx.engine,
-        ctx.local,
-        ctx.client,
-        &Command { flags, ..*ctx.command() },
-        &Reply::default(),
-    )
+fn admit_write(ctx: &Ctx<'_>, _: Flags) -> Outcome {
+    admission::check_disk(ctx.engine, ctx.config())
 }
 
 /// Checks a script that has declared its flags before it starts, so that it is never refused halfway.
@@ -318,7 +309,7 @@ fn pass_words(lua: Lua<'_>, call: Call<'_>) -> i32 {
         }
     };
     let (keys, others) = call.args.from(3).split_at(call.key_count);
-    if call.is_function {
+    if call.kind == BusyWith::Function {
         [keys, others].into_iter().for_each(push_array);
         return 2;
     }
@@ -340,7 +331,9 @@ pub fn kill(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
              the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
         )),
-        Some(script) if script.is_function != args.is(0, "function") => Err(busy_error(script)),
+        Some(script) if (script.kind == BusyWith::Function) != args.is(0, "function") => {
+            Err(script.kind.refusal())
+        }
         Some(script) => {
             tracing::info!("Killing the script {} at a client's request", script.name.escape_ascii());
             script.is_killed = true;
@@ -348,11 +341,4 @@ pub fn kill(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             Ok(())
         }
     }
-}
-
-pub fn busy_error(script: &LongScript) -> CommandError {
-    let kind = if script.is_function { "FUNCTION" } else { "SCRIPT" };
-    CommandError::line(format!(
-        "BUSY Redis is busy running a script. You can only call {kind} KILL or SHUTDOWN NOSAVE."
-    ))
 }

@@ -82,14 +82,6 @@ impl Ctx<'_> {
         }
     }
 
-    /// Runs `work` without logging its commands, as `redis.set_repl` may ask. Expiry is still logged.
-    pub fn unlogged<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        let log_is_on = std::mem::replace(&mut self.ticket.log_is_on, false);
-        let outcome = work(self);
-        self.ticket.log_is_on = log_is_on;
-        outcome
-    }
-
     /// Whether `log_as` does anything, for a command whose effect is costly to spell out.
     #[inline]
     pub fn is_logging(&self) -> bool {

@@ -60,6 +60,8 @@ pub struct Ctx<'a> {
     pub(super) ready: VecDeque<(usize, Box<[u8]>)>,
     pub(super) serving: bool,
     pub(super) blocked: bool,
+    /// What `now_micros` first read.
+    micros: Option<i64>,
     /// When the previous command ended.
     stamp: u64,
 }
@@ -100,6 +102,7 @@ impl<'a> Ctx<'a> {
             ready: VecDeque::new(),
             serving: false,
             blocked: false,
+            micros: None,
             stamp: engine.clock.stamp(),
         }
     }
@@ -178,6 +181,11 @@ impl<'a> Ctx<'a> {
     #[inline]
     pub fn now(&self) -> i64 {
         self.ticket.time
+    }
+
+    /// Unix microseconds, for `TIME`. Once read, it stands still too.
+    pub fn now_micros(&mut self) -> i64 {
+        *self.micros.get_or_insert_with(|| self.engine.clock.now_micros())
     }
 
     /// The sequence number that the log must reach before anything that this ticket saw may be sent.
