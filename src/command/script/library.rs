@@ -140,9 +140,14 @@ impl Libraries {
 }
 
 /// `redis.register_function(name, callback)`, or the same and more as the fields of one table.
+/// It has captured the name of its table, which errors repeat.
 pub fn register_function(lua: Lua<'_>) -> Returns {
+    let complain = |problem: &str| {
+        let table = String::from_utf8_lossy(lua.text(Lua::captured(0)).unwrap_or_default());
+        refuse(lua, &problem.replace("redis", &table))
+    };
     if lua.with_session(|session| session.registered().is_none()) {
-        return Err(refuse(lua, "redis.register_function can only be called on FUNCTION LOAD command"));
+        return Err(complain("redis.register_function can only be called on FUNCTION LOAD command"));
     }
     let described = match lua.top() {
         1 => read_named(lua),
@@ -162,7 +167,7 @@ pub fn register_function(lua: Lua<'_>) -> Returns {
             Ok(0)
         })
     });
-    registered.map_err(|problem| refuse(lua, problem))
+    registered.map_err(complain)
 }
 
 /// The readers leave the callback on top of the stack, and `code` to be filled in.

@@ -19,6 +19,8 @@ const RESULTS_MAX: i64 = 8000;
 /// Below this, garbage is left to Lua's own pace.
 const COLLECTED_BYTES_MIN: usize = 1 << 20;
 
+/// Scripts written for Valkey use the second.
+const API_NAMES: [&str; 2] = ["redis", "server"];
 /// `newproxy` goes because finalizers would run script code in the middle of anything.
 const REMOVED: [&str; 4] = ["dofile", "loadfile", "print", "newproxy"];
 
@@ -75,8 +77,11 @@ impl Sandbox {
         lua.push_copy(GLOBALS);
         restrict_standard_libraries(lua);
         libraries::add_all(lua);
-        api::push_table(lua, purpose);
-        publish_api(lua);
+        for name in API_NAMES {
+            api::push_table(lua, purpose);
+            freeze(lua);
+            lua.set_field(name);
+        }
         for name in ["string", "table", "math", "os", "coroutine", "cjson", "cmsgpack", "struct", "bit"] {
             lua.push_field(name);
             freeze(lua);
@@ -94,10 +99,15 @@ impl Sandbox {
 
         if purpose == Purpose::Functions {
             lua.push_kept(Kept::LoadingGlobals);
-            api::push_basic_table(lua);
-            lua.set_natives(&[("register_function", library::register_function)]);
-            refuse_unknown_names(lua);
-            publish_api(lua);
+            for name in API_NAMES {
+                api::push_basic_table(lua);
+                lua.push_string(name);
+                lua.push_closure(library::register_function, 1);
+                lua.set_field("register_function");
+                refuse_unknown_names(lua);
+                freeze(lua);
+                lua.set_field(name);
+            }
             refuse_unknown_names(lua);
         }
         let mut sandbox = Self { state, reply_buffer: Vec::new(), heap_bytes: 0, live_bytes: 0 };
@@ -191,14 +201,6 @@ fn restrict_standard_libraries(lua: Lua<'_>) {
     lua.push_closure(pairs, 2);
     lua.set_field("pairs");
     lua.set_natives(&[("pcall", pcall), ("loadstring", loadstring), ("load", load)]);
-}
-
-/// Pops the server's API into the globals under it, by both of its names.
-fn publish_api(lua: Lua<'_>) {
-    freeze(lua);
-    lua.set_field("redis");
-    lua.push_field("redis");
-    lua.set_field("server");
 }
 
 /// `getmetatable("")` would lead to the contents of `string`.

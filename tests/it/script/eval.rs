@@ -98,7 +98,7 @@ fn read_only_scripts_cannot_write() {
     let server = Server::holdfast().start();
     let mut db = server.client();
     let refusal = "-ERR Write commands are not allowed from read-only scripts.";
-    for words in ["'SET', 'k', 1", "'PFCOUNT', 'k'"] {
+    for words in ["'SET', 'k', 1", "'PUBLISH', 'c', 1", "'PFCOUNT', 'k'"] {
         db.expect(&format!("EVAL_RO \"return redis.pcall({words})\" 0"), refusal);
         assert_eq!(eval(&mut db, &format!("#!lua flags=no-writes\nredis.call({words})")), refusal);
     }
