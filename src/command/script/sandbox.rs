@@ -36,6 +36,7 @@ const GUARDS: &[(&str, &[(&str, Native)])] = &[
             ("xpcall", skip_handler_once_stopped),
         ],
     ),
+    ("coroutine", &[("create", check_progress), ("wrap", check_progress)]),
     ("table", &[("foreach", see_contents), ("insert", refuse_read_only)]),
     (
         "string",
@@ -325,6 +326,11 @@ fn limit_pattern(lua: Lua<'_>) -> Returns {
 fn limit_search(lua: Lua<'_>) -> Returns {
     let is_plain = !matches!(lua.get(4), Value::Absent | Value::Nil | Value::Boolean(false));
     if is_plain { Ok(0) } else { limit_pattern(lua) }
+}
+
+/// Each coroutine counts its instructions from zero, so work that is spread over new ones would go unwatched.
+fn check_progress(lua: Lua<'_>) -> Returns {
+    session::check_progress(lua).map(|()| 0)
 }
 
 /// The error that stops a script comes from a hook, so a handler for it would run unwatched, for ever if it liked.
