@@ -124,6 +124,8 @@ impl<'a> Options<'a> {
 }
 
 fn parse_weight(text: &[u8]) -> Result<f64, CommandError> {
+    // Redis reads it as a C string.
+    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
     let weight = if text.is_empty() { Some(0.0) } else { parse_f64(text.trim_ascii_start()) };
     // Adding zero turns -0 into 0, so that the two tie.
     weight
