@@ -11,6 +11,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use crate::config::Config;
+use crate::runtime;
 use arguments::Request;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -58,13 +59,10 @@ fn serve(config: Config) -> Result<(), Failure> {
     }
     let _pid_file = config.pidfile.as_deref().and_then(process::PidFile::create);
     let error_is_unseen = config.daemonize || config.logfile.is_some();
-    run_server(config).inspect_err(|error| {
+    runtime::serve(config).map_err(|error| {
         if error_is_unseen {
             tracing::error!("{error}");
         }
+        error.into()
     })
-}
-
-fn run_server(config: Config) -> Result<(), Failure> {
-    Ok(crate::runtime::serve(config)?)
 }

@@ -1,5 +1,6 @@
 //! The program's arguments and configuration file.
 
+use std::fs;
 use std::process::Command;
 
 use crate::support::{Server, holdfast_binary};
@@ -52,4 +53,32 @@ fn shared_settings_have_the_defaults_of_redis() {
         }
     }
     assert!(compared > 100, "only {compared} settings are shared");
+}
+
+#[test]
+fn directives_without_effect_are_named_once() {
+    let server = Server::holdfast().with("activedefrag", "yes").with("io-threads", 4).start();
+    assert_eq!(server.log().matches("no effect in Holdfast: activedefrag, io-threads").count(), 1);
+    server.client().expect("CONFIG GET io-threads", "['io-threads', '4']");
+}
+
+#[test]
+fn the_log_level_changes_live() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    for (level, logs_a_save) in [("warning", false), ("notice", true)] {
+        db.expect(&format!("CONFIG SET loglevel {level}"), "+OK");
+        let before = server.log();
+        db.expect("SAVE", "+OK");
+        assert_eq!(server.log() != before, logs_a_save, "at {level}");
+    }
+}
+
+#[test]
+fn the_pid_file_lasts_as_long_as_the_server() {
+    let server = Server::holdfast().with("pidfile", "pid").start();
+    let path = server.dir().join("pid");
+    assert_eq!(fs::read_to_string(&path).unwrap(), format!("{}\n", server.pid()));
+    let _stopped = server.terminate();
+    assert!(!path.exists());
 }

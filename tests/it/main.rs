@@ -14,6 +14,7 @@ mod bitmap;
 mod collections;
 mod command_line;
 mod crash;
+mod differential;
 mod dump;
 mod geo;
 mod history;

@@ -62,6 +62,21 @@ fn large_values_come_back_whole() {
 }
 
 #[test]
+fn half_a_million_requests_may_be_written_before_any_reply_is_read() {
+    const REQUESTS: usize = 500_000;
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    let values = ["a", "b", "c", "d"].map(|key| key.repeat(100));
+    values.iter().for_each(|value| db.expect(&format!("SET {} {value}", &value[..1]), "+OK"));
+    let requests = values.iter().map(|value| format!("*2\r\n$3\r\nGET\r\n$1\r\n{}\r\n", &value[..1]));
+    db.send_raw(requests.collect::<String>().repeat(REQUESTS / values.len()).as_bytes());
+    for value in values.iter().cycle().take(REQUESTS) {
+        assert_eq!(db.read().bytes(), value.as_bytes());
+    }
+    db.expect("PING", "+PONG");
+}
+
+#[test]
 fn a_lone_client_meets_no_stalls() {
     // Nagle's algorithm, or a wake-up left to a timer, would cost tens of milliseconds on most round trips.
     for routing in ["auto", "post", "borrow"] {
