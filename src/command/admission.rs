@@ -67,6 +67,7 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
             flags |= transaction.plan.flags & (Flags::WRITE | Flags::DENYOOM);
         }
     }
+    check_memory(local, flags)?;
     if flags.contains(Flags::WRITE) || command.name == "ping" {
         check_disk(engine, &local.config)?;
     }
@@ -83,6 +84,15 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
         Some(work) if !command.is(Flags::ALLOW_BUSY) => Err(work.refusal()),
         _ => Ok(()),
     }
+}
+
+/// Refuses a command that may need more memory, when none could be found before it began.
+#[inline]
+pub fn check_memory(local: &Local, flags: Flags) -> Outcome {
+    if local.is_out_of_memory && flags.contains(Flags::DENYOOM) {
+        return Err(CommandError::line("OOM command not allowed when used memory > 'maxmemory'."));
+    }
+    Ok(())
 }
 
 /// Refuses a write that could not be kept.

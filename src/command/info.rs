@@ -180,6 +180,7 @@ fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("expired_subkeys", engine.total(|stats| &stats.expired_fields));
     fields.add("expired_keys", engine.total(|stats| &stats.expired_keys));
     fields.add("evicted_scripts", engine.total(|stats| &stats.evicted_scripts));
+    fields.add("evicted_keys", engine.total(|stats| &stats.evicted_keys));
     fields.add("keyspace_hits", engine.total(|stats| &stats.hits));
     fields.add("keyspace_misses", engine.total(|stats| &stats.misses));
     fields.add("pubsub_channels", ctx.hub().channels(Channels::Plain).len());

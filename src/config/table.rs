@@ -165,14 +165,6 @@ settings! {
     lfu_log_factor: u32 = "lfu-log-factor", Integer(0, INT), "10", Live;
     /// Minutes in which an unused key's count falls by one.
     lfu_decay_time: u32 = "lfu-decay-time", Integer(0, INT), "1", Live;
-    /// Free evicted values in the background.
-    lazyfree_lazy_eviction: bool = "lazyfree-lazy-eviction", YesNo, "no", Live;
-    /// Free expired values in the background.
-    lazyfree_lazy_expire: bool = "lazyfree-lazy-expire", YesNo, "no", Live;
-    /// Free overwritten values in the background.
-    lazyfree_lazy_server_del: bool = "lazyfree-lazy-server-del", YesNo, "no", Live;
-    /// Make DEL act as UNLINK.
-    lazyfree_lazy_user_del: bool = "lazyfree-lazy-user-del", YesNo, "no", Live;
     /// Make ASYNC the default of FLUSHDB and FLUSHALL.
     lazyfree_lazy_user_flush: bool = "lazyfree-lazy-user-flush", YesNo, "no", Live;
 

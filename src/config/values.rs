@@ -106,6 +106,11 @@ impl Permit {
 }
 
 impl EvictionPolicy {
+    /// Whether only keys with a deadline may go.
+    pub fn is_volatile(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl)
+    }
+
     /// Whether keys carry a use count rather than the time of their last use.
     pub fn is_lfu(self) -> bool {
         matches!(self, Self::VolatileLfu | Self::AllkeysLfu)

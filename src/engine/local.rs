@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::{Client, Ctx, Effects, Engine, Flags, Handle, Plan, ShardSet, Waiter};
+use super::{Client, Ctx, Effects, Engine, Flags, Handle, Plan, ShardSet, Victims, Waiter};
 use crate::config::Config;
 use crate::store::value::Limits;
 
@@ -20,6 +20,9 @@ pub struct Local {
     pub random: fastrand::Rng,
     pub effects: Effects,
     pub chores: Vec<Chore>,
+    pub victims: Victims,
+    /// Whether, when the running command began, memory was over `maxmemory` and no key could be evicted.
+    pub is_out_of_memory: bool,
 }
 
 impl Local {
@@ -36,6 +39,8 @@ impl Local {
             random: fastrand::Rng::with_seed(engine.seed.wrapping_add(core as u64) ^ engine.clock.stamp()),
             effects: Effects::default(),
             chores: Vec::new(),
+            victims: Victims::default(),
+            is_out_of_memory: false,
         }
     }
 
@@ -45,6 +50,7 @@ impl Local {
         if version != self.config_version {
             (self.config_version, self.config) = (version, engine.config());
             self.limits = limits(&self.config);
+            self.victims.forget();
         }
     }
 }

@@ -18,6 +18,7 @@ mod command;
 mod context;
 mod effects;
 mod error;
+mod eviction;
 mod hub;
 mod local;
 mod mail;
@@ -46,6 +47,7 @@ pub use command::{Access, Command, Flags, Group, Keys, Outcome};
 pub use context::{Ctx, Event, Host, Ttl};
 pub use effects::Effects;
 pub use error::CommandError;
+pub use eviction::{Exempt, Relief, Victims};
 pub use hub::{Channels, Hub};
 pub use local::{Chore, Local};
 pub use mail::{Mail, Mailbox};
@@ -81,6 +83,7 @@ pub struct Engine {
     pub files: Arc<dyn FileSystem>,
     pub saving: Saving,
     pub busy: Busy,
+    pub exempt: CachePadded<Exempt>,
     pub watermarks: Watermarks,
     pub cores: Box<[CachePadded<CoreShared>]>,
     pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
@@ -128,6 +131,7 @@ impl Engine {
             started_at: clock.now(),
             saving: Saving::new(clock.now()),
             busy: Busy::default(),
+            exempt: CachePadded::default(),
             files,
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),

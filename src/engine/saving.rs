@@ -220,6 +220,8 @@ impl Engine {
     }
 
     pub(super) fn note_snapshot_debt(&self, shard: &mut Shard) {
+        let held = shard.keys.preserved_bytes() + shard.capture.as_ref().map_or(0, Capture::buffer_bytes);
+        self.exempt.report(&mut shard.exempt_bytes, held);
         let is_behind = shard.snapshot_is_behind();
         if std::mem::replace(&mut shard.is_counted_as_behind, is_behind) != is_behind {
             self.shards_behind_snapshot.fetch_add(if is_behind { 1 } else { usize::MAX }, Release);

@@ -14,6 +14,10 @@ pub struct Shard {
     pub keys: Keyspace,
     pub capture: Option<Capture>,
     pub(super) is_counted_as_behind: bool,
+    /// The snapshot's share of the exempt memory, as last reported.
+    pub(super) exempt_bytes: usize,
+    /// A large value was evicted, but its memory comes back only when the snapshot has written it.
+    pub(super) snapshot_holds_victim: bool,
     pub(super) watchers: Watchers,
     pub(super) waiters: Waiters,
     /// Deletions of expired keys that reads made, each with its database. A read has no place in the log,
@@ -32,6 +36,8 @@ impl Shard {
             keys: Keyspace::new(databases, hasher),
             capture: None,
             is_counted_as_behind: false,
+            exempt_bytes: 0,
+            snapshot_holds_victim: false,
             watchers: Watchers::default(),
             waiters: Waiters::default(),
             owed: Vec::new(),

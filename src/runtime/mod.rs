@@ -6,6 +6,7 @@
 mod executor;
 pub mod files;
 mod host;
+mod purger;
 mod ring;
 mod sockets;
 
@@ -65,6 +66,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     start_cores(&engine, listeners, &handover)?;
+    spawn("purger", purger::run).map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
         Ok(recovered) => loading.schedule(|_| *handover.lock() = Some(recovered)),

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Turn;
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Flags, Plan, ShardSet};
+use crate::engine::{Flags, Plan, Relief, ShardSet};
 use crate::persist::snapshot::Step;
 
 #[derive(Default)]
@@ -13,13 +13,14 @@ pub(super) struct Background {
     /// Remove what expired before this time. A moving target would never be reached.
     expiry: Option<i64>,
     garbage: bool,
+    pub eviction: bool,
     steps: u32,
 }
 
 impl Background {
     #[inline]
     pub fn is_due(&self) -> bool {
-        self.snapshot || self.expiry.is_some() || self.garbage
+        self.snapshot || self.expiry.is_some() || self.garbage || self.eviction
     }
 }
 
@@ -41,7 +42,7 @@ impl Turn<'_> {
         let (engine, index) = (self.engine, self.local.core);
         let background = &mut self.core.background;
         background.steps = background.steps.wrapping_add(1);
-        match background.steps % 3 {
+        match background.steps % 4 {
             0 if background.snapshot => self.core.background.snapshot = self.snapshot_step(),
             1 if background.garbage => {
                 background.garbage = engine.latch_shard(index, true).is_some_and(|mut shard| {
@@ -54,6 +55,10 @@ impl Turn<'_> {
                 let plan = Plan::new(ShardSet::of(index), Flags::MAY_WRITE);
                 let has_more = self.as_janitor(plan, |ctx| ctx.expire_some(index, due_by));
                 self.core.background.expiry.take_if(|_| has_more != Some(true));
+            }
+            3 if background.eviction => {
+                self.core.background.eviction =
+                    self.is_over_budget() && self.eviction_step() == Relief::Progress;
             }
             _ => {}
         }

@@ -93,6 +93,7 @@ impl<'a> Turn<'a> {
             saving.log_bytes.fetch_add(bytes, Relaxed);
         }
         self.report_log_fault();
+        self.report_log_memory();
         if progress.watermark_rose {
             let others = engine.cores.iter().enumerate().filter(|(index, _)| *index != self.local.core);
             others

@@ -13,6 +13,7 @@ pub mod load;
 mod logging;
 mod output;
 mod requests;
+mod room;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -76,6 +77,7 @@ struct Core {
     /// As last reported: whether the fault, if there is one, needs a rewrite.
     log_fault: Option<bool>,
     background: Background,
+    room: room::Room,
     next_tick: i64,
     coordinator: Option<Coordinator>,
     /// The client of the server's own work.
@@ -108,6 +110,7 @@ impl Worker {
             log: Log::new(index),
             log_fault: None,
             background: Background::default(),
+            room: room::Room::default(),
             next_tick: 0,
             coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
             janitor: None,
@@ -239,6 +242,7 @@ impl<'a> Turn<'a> {
         if is_due {
             self.core.next_tick = now + period;
             self.sweep_connections();
+            self.tend_memory();
             self.look_for_background_work();
         }
         is_due

@@ -177,6 +177,7 @@ impl Turn<'_> {
     #[inline]
     fn run_next(&mut self, connection: &mut Connection, requests: Requests<'_>, start: usize) -> usize {
         let (engine, first) = (self.engine, &requests.parsed[0]);
+        let has_room = self.make_room(first.plan.flags);
         let (client, out, args) =
             (&mut connection.client, &mut connection.output.reply, first.args(requests.words));
         let admitted = first.command.map_or_else(|| command::resolve(args), Ok).and_then(|command| {
@@ -215,11 +216,12 @@ impl Turn<'_> {
             plan |= client.transaction_plan(engine);
         }
         let run = Requests { parsed: &requests.parsed[..len], ..requests };
-        if first.joins_runs() && self.try_to_stage(connection, run, start, plan) {
+        let may_run = has_room || !plan.flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE);
+        if may_run && first.joins_runs() && self.try_to_stage(connection, run, start, plan) {
             len
         } else if connection.is_in_batch {
             0
-        } else if self.run_borrowed(connection, run, plan) {
+        } else if may_run && self.run_borrowed(connection, run, plan) {
             len
         } else {
             self.set_aside(connection)

@@ -59,9 +59,24 @@ impl AccessClock {
     }
 
     pub fn frequency(self, access: u32) -> u8 {
-        let idle_minutes = self.minutes().wrapping_sub((access >> 8) as u16);
+        let idle_minutes = self.idle_minutes(access);
         let decay = self.lfu.and_then(|(_, period)| u32::from(idle_minutes).checked_div(period)).unwrap_or(0);
         (access as u8).saturating_sub(decay.min(255) as u8)
+    }
+
+    /// Higher for a key that is better kept. Among keys that are used equally often, the latest use decides.
+    pub fn worth(self, access: u32) -> i64 {
+        // A use that another core's clock has just put in the next second is not the oldest of all.
+        let ahead = Self { seconds: self.seconds.wrapping_add(1), ..self };
+        match self.lfu {
+            Some(_) => (i64::from(self.frequency(access)) << 16) - i64::from(self.idle_minutes(access)),
+            None => -i64::from(ahead.idle_seconds(access)),
+        }
+    }
+
+    /// A use that another core's clock has just put in the next minute counts as now.
+    fn idle_minutes(self, access: u32) -> u16 {
+        self.minutes().wrapping_sub((access >> 8) as u16).wrapping_add(1).saturating_sub(1)
     }
 
     fn minutes(self) -> u16 {

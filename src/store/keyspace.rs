@@ -190,6 +190,16 @@ impl Keyspace {
         self.databases[db].table.collect_due(now, due);
     }
 
+    /// Visits about this share of the keys that eviction may choose from, with their databases and hashes.
+    pub fn survey(&mut self, share: f64, volatile_only: bool, mut visit: impl FnMut(usize, &Entry, u64)) {
+        for (db, Database { table, .. }) in self.databases.iter_mut().enumerate() {
+            let wanted = (table.candidates(volatile_only) as f64 * share).ceil() as usize;
+            if wanted > 0 {
+                table.survey(wanted, volatile_only, |entry, hash| visit(db, entry, hash));
+            }
+        }
+    }
+
     /// Fixes the instant of a snapshot. The previous capture must have ended.
     pub fn cut(&mut self) {
         self.epoch = !self.epoch;
@@ -203,6 +213,10 @@ impl Keyspace {
     #[inline]
     pub fn preserved_bytes(&self) -> usize {
         self.preserved_bytes
+    }
+
+    pub fn preserves_large_value(&self) -> bool {
+        !self.preserved_large.is_empty()
     }
 
     /// An old value that a write set aside, with its database at the cut.

@@ -16,6 +16,7 @@ mod command_line;
 mod crash;
 mod differential;
 mod dump;
+mod eviction;
 mod geo;
 mod history;
 mod hyperloglog;

@@ -244,7 +244,8 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
 }
 
 /// Whether the state of the server allows a write with these flags.
-fn admit_write(ctx: &Ctx<'_>, _: Flags) -> Outcome {
+fn admit_write(ctx: &Ctx<'_>, flags: Flags) -> Outcome {
+    admission::check_memory(ctx.local, flags)?;
     admission::check_disk(ctx.engine, ctx.config())
 }
 

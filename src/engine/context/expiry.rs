@@ -40,7 +40,7 @@ impl Ctx<'_> {
     pub(super) fn expire(&mut self, key: &[u8], place: Place, slot: Slot, is_lookup: bool) -> Option<Slot> {
         let (entry, now) = (self.table(place).entry(slot), self.expiry_time);
         if self.has_expired(entry) {
-            self.remove_expired_key(key, place, slot);
+            self.remove_and_log(key, place, slot);
             self.stats.expired_keys.add(1);
             self.notify(key, Event { class: EventClass::EXPIRED, name: "expired" });
             return None;
@@ -48,7 +48,7 @@ impl Ctx<'_> {
         let hash = entry.as_value().and_then(Hash::of).expect("only hashes have field deadlines");
         let expired = hash.count_expired(now);
         if expired == hash.len() {
-            self.remove_expired_key(key, place, slot);
+            self.remove_and_log(key, place, slot);
             self.stats.expired_fields.add(expired as u64);
             self.notify(key, FIELDS_EXPIRED);
             self.notify(key, Event::DEL);
@@ -60,7 +60,8 @@ impl Ctx<'_> {
         Some(slot)
     }
 
-    fn remove_expired_key(&mut self, key: &[u8], place: Place, slot: Slot) {
+    /// Removes a key by the server's own decision.
+    pub(super) fn remove_and_log(&mut self, key: &[u8], place: Place, slot: Slot) {
         self.signal(key, place);
         self.remove(place, slot);
         self.log_removal(place, &[b"DEL", key]);

@@ -4,6 +4,7 @@
 //! Expiry, type checks, snapshots, the log, `WATCH`, blocked clients and notifications follow from those.
 
 mod change;
+mod eviction;
 mod expiry;
 mod lookup;
 

@@ -76,6 +76,8 @@ pub struct Log {
     /// A write that has more to do, and how much of it is done.
     unfinished: Option<(Group, usize)>,
     spare: Vec<u8>,
+    /// The capacity of the buffer that is being written, or waits to be written again.
+    lent_bytes: usize,
     dirty: Unsynced,
     syncing: Unsynced,
     /// The first sequence number that a failed fsync left in doubt, in earlier segments and in this one.
@@ -141,6 +143,12 @@ impl Log {
         self.filling.frames.len() + self.writing.map_or(0, |(_, len)| len) + unfinished
     }
 
+    /// The memory that its buffers take.
+    #[inline]
+    pub fn buffer_bytes(&self) -> usize {
+        self.filling.frames.capacity() + self.spare.capacity() + self.lent_bytes
+    }
+
     /// Whether new writes must wait for the disk.
     #[inline]
     pub fn is_behind(&self, now: i64) -> bool {
@@ -199,7 +207,7 @@ impl Log {
         self.segment.iter_mut().for_each(|segment| segment.len += done as u64);
         frames.clear();
         frames.shrink_to(KEPT_BYTES_MAX);
-        self.spare = frames;
+        (self.spare, self.lent_bytes) = (frames, 0);
     }
 
     /// Starts whatever is due, through `submit`.
@@ -259,6 +267,7 @@ impl Log {
             (group, 0)
         };
         (self.writing, self.last_write_at) = (Some((group.first, group.frames.len())), now);
+        self.lent_bytes = group.frames.capacity();
         submit(DiskOp::Write {
             file: segment.file,
             offset: segment.len + start as u64,

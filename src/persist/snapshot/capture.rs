@@ -47,13 +47,23 @@ pub struct Capture {
     /// Made in the first step, to keep allocation out of the cut.
     output: Option<Box<Output>>,
     walk_has_ended: bool,
+    buffer_bytes: usize,
 }
 
 impl Capture {
     /// Makes the cut in one shard.
     pub fn begin(snapshot: Arc<Snapshot>, keys: &mut Keyspace) -> Self {
         keys.cut();
-        Self { snapshot, output: None, walk_has_ended: false }
+        Self { snapshot, output: None, walk_has_ended: false, buffer_bytes: 0 }
+    }
+
+    /// The memory of its encoded output at the last step, with its share of what waits for the writer.
+    pub fn buffer_bytes(&self) -> usize {
+        self.buffer_bytes
+    }
+
+    pub fn has_open_value(&self) -> bool {
+        self.output.as_ref().is_some_and(|output| !output.open.is_empty())
     }
 
     pub fn step(&mut self, keys: &mut Keyspace) -> Step {
@@ -87,6 +97,9 @@ impl Capture {
             self.snapshot.end_shard(output.encoder.version());
             return Step::Done;
         }
+        let open: usize = output.open.iter().map(|value| value.bytes.capacity()).sum();
+        self.buffer_bytes =
+            output.piece.capacity() + open + self.snapshot.queued_bytes() / self.snapshot.shards;
         if output.has_sent { Step::Sent } else { Step::More }
     }
 }

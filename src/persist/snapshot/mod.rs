@@ -94,6 +94,10 @@ impl Snapshot {
         self.shards_left.load(Acquire) == 0
     }
 
+    fn queued_bytes(&self) -> usize {
+        self.queue.lock().iter().map(|piece| piece.bytes.capacity()).sum()
+    }
+
     fn has_room(&self) -> bool {
         self.is_abandoned() || self.queue.lock().len() < QUEUED_PIECES_MAX + self.shards
     }

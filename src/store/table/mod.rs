@@ -6,6 +6,7 @@
 //! - Keys lie in hash order, so a `SCAN` cursor is a hash and survives any resize.
 
 mod segment;
+mod survey;
 
 use std::hash::{BuildHasher, Hasher};
 
@@ -59,6 +60,8 @@ pub struct Table {
     earliest: i64,
     /// The next segment for `collect_due`, and the earliest expiry in those before it.
     sweep: (usize, i64),
+    /// The next segment and bucket for `survey`.
+    hand: (usize, usize),
 }
 
 impl Table {
@@ -72,6 +75,7 @@ impl Table {
             deadline_sum: 0,
             earliest: i64::MAX,
             sweep: (0, i64::MAX),
+            hand: (0, 0),
         }
     }
 

@@ -143,6 +143,13 @@ impl Segment {
         self.buckets[index].lanes[lane].take().expect("a slot names an entry")
     }
 
+    /// The entries that may have this hash.
+    pub fn entries_tagged(&self, hash: u64) -> impl Iterator<Item = &Entry> {
+        self.chain(hash).flat_map(move |bucket| {
+            bucket.lanes_tagged(tag(hash)).filter_map(|lane| bucket.lanes[lane].as_ref())
+        })
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.buckets.iter().flat_map(|bucket| bucket.lanes.iter().flatten())
     }

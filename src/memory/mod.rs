@@ -1,11 +1,15 @@
 //! The allocator, the count of bytes in use, and cache hints.
 #![allow(unsafe_code)]
 
+mod system;
+
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
+
+pub use system::{Ebb, allocator_report, collect_own_pages, installed, peak, purge, reset_peak, resident};
 
 /// A thread reports to the shared count in steps of this size, so that cores rarely touch it.
 const REPORT_BYTES: isize = 16 << 10;

@@ -1,0 +1,91 @@
+//! What the process holds of the system's memory, and giving freed memory back.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libmimalloc_sys as allocator;
+
+use super::used;
+
+/// A smaller fall in use is not worth a walk over the allocator's pages.
+const EBB_BYTES_MIN: usize = 2 << 20;
+
+static PEAK: AtomicUsize = AtomicUsize::new(0);
+
+/// The most that was in use at any call.
+pub fn peak() -> usize {
+    let used = used();
+    PEAK.fetch_max(used, Relaxed).max(used)
+}
+
+pub fn reset_peak() {
+    PEAK.store(used(), Relaxed);
+}
+
+/// Bytes of the process that are in RAM. `None` without `/proc`.
+pub fn resident() -> Option<usize> {
+    let pages: usize = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * system_value(libc::_SC_PAGESIZE))
+}
+
+/// Bytes of RAM in the machine.
+pub fn installed() -> usize {
+    system_value(libc::_SC_PHYS_PAGES) * system_value(libc::_SC_PAGESIZE)
+}
+
+fn system_value(name: libc::c_int) -> usize {
+    // SAFETY: the call takes no pointer.
+    usize::try_from(unsafe { libc::sysconf(name) }).unwrap_or(0)
+}
+
+/// Gives up this thread's empty pages, which it cannot notice by itself if other threads emptied them.
+pub fn collect_own_pages() {
+    // SAFETY: any thread may call it at any time.
+    unsafe { allocator::mi_collect(false) }
+}
+
+/// As [`collect_own_pages`], then returns every page that was given up to the system. It can take long.
+pub fn purge() {
+    // SAFETY: any thread may call it at any time.
+    unsafe { allocator::mi_collect(true) }
+}
+
+/// The allocator's own statistics, as it prints them.
+pub fn allocator_report() -> Vec<u8> {
+    unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
+        // SAFETY: the allocator passes a C string, and the pointer that it was given below.
+        unsafe { (*report.cast::<Vec<u8>>()).extend(CStr::from_ptr(text).to_bytes()) }
+    }
+    let mut report = Vec::<u8>::with_capacity(16 << 10);
+    // SAFETY: `report` outlives the call, and only `append` uses it meanwhile.
+    unsafe { allocator::mi_stats_print_out(Some(append), (&raw mut report).cast()) };
+    report
+}
+
+/// Notices when use has fallen well below its highest level.
+#[derive(Default)]
+pub struct Ebb {
+    high: usize,
+}
+
+impl Ebb {
+    /// Says yes once for each fall by a sixteenth.
+    pub fn has_fallen_to(&mut self, level: usize) -> bool {
+        let has_fallen = self.high.saturating_sub(level) > EBB_BYTES_MIN.max(self.high / 16);
+        self.high = if has_fallen { level } else { self.high.max(level) };
+        has_fallen
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ebb_is_reported_once_and_small_waves_are_not() {
+        let mut ebb = Ebb::default();
+        let falls = [160, 155, 160, 140, 140, 135, 10].map(|megabytes| ebb.has_fallen_to(megabytes << 20));
+        assert_eq!(falls, [false, false, false, true, false, false, true]);
+    }
+}
