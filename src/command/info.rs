@@ -76,6 +76,10 @@ fn server(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("holdfast_version", env!("CARGO_PKG_VERSION"));
     fields.add("redis_mode", "standalone");
     fields.add("arch_bits", usize::BITS);
+    fields.add(
+        "multiplexing_api",
+        ctx.engine.cores[ctx.local.core].io_backend.get().unwrap_or(&ctx.config().io_backend),
+    );
     fields.add("process_id", std::process::id());
     fields.add("run_id", &ctx.engine.run_id);
     fields.add("tcp_port", ctx.config().port);

@@ -31,8 +31,8 @@ mod stats;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -56,7 +56,7 @@ pub use sequencer::Ticket;
 pub use shard::{Place, Shard, ShardSet};
 pub use stats::{CommandStats, Counter, Stats};
 
-use crate::config::Config;
+use crate::config::{Config, IoBackend};
 use crate::persist::{FileSystem, Watermarks};
 use crate::store::{KeyHasher, shard_of};
 use saving::Saving;
@@ -98,6 +98,8 @@ pub struct Engine {
 pub struct CoreShared {
     pub mailbox: Mailbox,
     pub stats: Stats,
+    /// The kernel interface that it serves through.
+    pub io_backend: OnceLock<IoBackend>,
     pub connections: AtomicUsize,
 }
 
@@ -109,8 +111,13 @@ impl Engine {
         let sequencer = Sequencer::default();
         let shard = |index| Shard::new(index, config.databases, hasher.clone(), sequencer.newest_post());
         let core = |_| {
-            CoreShared { mailbox: Mailbox::default(), stats: Stats::new(commands), connections: 0.into() }
-                .into()
+            CoreShared {
+                mailbox: Mailbox::default(),
+                stats: Stats::new(commands),
+                connections: 0.into(),
+                io_backend: OnceLock::new(),
+            }
+            .into()
         };
         Self {
             shards: (0..config.shards).map(|index| Mutex::new(shard(index)).into()).collect(),

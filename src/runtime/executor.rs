@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use glommio::{Latency, LocalExecutorBuilder, Placement, Shares};
+use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares};
 
 use super::Backend;
 use crate::server::Worker;
@@ -50,31 +50,31 @@ struct Shared<B> {
     background: Signal,
 }
 
-/// Serves on this thread for ever. `start` runs once the thread is pinned.
-pub fn run<B: Backend + 'static>(
-    cpu: Option<usize>,
-    start: impl FnOnce() -> io::Result<(Worker, B)>,
-) -> io::Result<()> {
-    // glommio's own rings stay idle, so they are as small as can be, and its timer fires rarely.
-    let builder = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed));
-    let executor = builder.io_memory(0).ring_depth(8).preempt_timer(Duration::from_secs(1)).make()?;
-    let shared = Rc::new(Shared {
-        parts: RefCell::new(start()?),
-        foreground: Signal::default(),
-        background: Signal::default(),
-    });
-    executor.run(async {
-        let queue = glommio::executor().create_task_queue(
-            Shares::Static(BACKGROUND_SHARES),
-            Latency::NotImportant,
-            "background",
-        );
-        let _background = glommio::spawn_local_into(background(shared.clone()), queue)?;
-        foreground(&shared).await
-    })
+pub struct Executor(LocalExecutor);
+
+impl Executor {
+    /// Pins the calling thread, if a CPU is given.
+    pub fn new(cpu: Option<usize>) -> io::Result<Self> {
+        // glommio's own rings stay idle, so they are as small as can be, and its timer fires rarely.
+        let builder = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed));
+        Ok(Self(builder.io_memory(0).ring_depth(8).preempt_timer(Duration::from_secs(1)).make()?))
+    }
+
+    /// Serves for ever.
+    pub fn run(self, worker: Worker, io: impl Backend + 'static) {
+        let (foreground, background) = Default::default();
+        let shared = Rc::new(Shared { parts: RefCell::new((worker, io)), foreground, background });
+        self.0.run(async {
+            let shares = Shares::Static(BACKGROUND_SHARES);
+            let queue = glommio::executor().create_task_queue(shares, Latency::NotImportant, "background");
+            let _task =
+                glommio::spawn_local_into(run_background(shared.clone()), queue).expect("the queue exists");
+            run_foreground(&shared).await;
+        });
+    }
 }
 
-async fn foreground<B: Backend>(shared: &Shared<B>) -> io::Result<()> {
+async fn run_foreground<B: Backend>(shared: &Shared<B>) {
     loop {
         let (had_events, has_background_work) = {
             let (worker, io) = &mut *shared.parts.borrow_mut();
@@ -92,7 +92,7 @@ async fn foreground<B: Backend>(shared: &Shared<B>) -> io::Result<()> {
     }
 }
 
-async fn background<B: Backend>(shared: Rc<Shared<B>>) {
+async fn run_background<B: Backend>(shared: Rc<Shared<B>>) {
     loop {
         shared.background.wait().await;
         let started = Instant::now();

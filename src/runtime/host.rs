@@ -5,14 +5,38 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::FromRawFd;
 
-/// The CPUs in the affinity mask.
-pub fn allowed_cpus() -> Vec<usize> {
-    // SAFETY: an all-zero `cpu_set_t` is the empty set, and the call gets its true size.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
-        (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect()
+#[derive(Clone, Copy)]
+pub struct CpuSet(pub libc::cpu_set_t);
+
+impl CpuSet {
+    fn empty() -> Self {
+        // SAFETY: all zeros is the empty set.
+        Self(unsafe { std::mem::zeroed() })
     }
+
+    /// The calling thread's affinity mask.
+    pub fn allowed() -> Self {
+        let mut set = Self::empty();
+        // SAFETY: the call gets the set's true size.
+        unsafe { libc::sched_getaffinity(0, size_of_val(&set.0), &raw mut set.0) };
+        set
+    }
+
+    pub fn members(&self) -> Vec<usize> {
+        // SAFETY: each number is within the set's size.
+        (0..libc::CPU_SETSIZE as usize).filter(|&cpu| unsafe { libc::CPU_ISSET(cpu, &self.0) }).collect()
+    }
+}
+
+/// Keeps the calling thread on one CPU, which must be a member of a `CpuSet`.
+pub fn pin_to(cpu: usize) -> io::Result<()> {
+    let mut set = CpuSet::empty();
+    // SAFETY: the number is within the set's size, and the call gets that size.
+    let status = unsafe {
+        libc::CPU_SET(cpu, &mut set.0);
+        libc::sched_setaffinity(0, size_of_val(&set.0), &raw const set.0)
+    };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 /// Raises the limit on open files towards `wanted`, and returns the limit.

@@ -3,6 +3,8 @@
 //! The process has a thread for each core, one that loads the data at start-up, one that waits for signals,
 //! and the main thread, which waits for the end.
 
+mod cores;
+mod epoll;
 mod executor;
 pub mod files;
 mod host;
@@ -15,18 +17,20 @@ use std::thread;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use socket2::Socket;
 
-use crate::config::{Config, IoBackend, SHARDS_MAX};
-use crate::engine::saving::{COORDINATING_CORE, Shutdown};
+use crate::config::{Config, SHARDS_MAX};
+use crate::engine::saving::Shutdown;
 use crate::engine::{Clock, Engine};
-use crate::server::{self, Handover, Io, Worker};
+use crate::server::{self, Handover, Io};
 use files::RealFiles;
-use host::Doorbell;
-use ring::Ring;
+pub use host::raise_descriptor_limit;
 
 /// Scripts and nested values recurse.
 const STACK_BYTES: usize = 16 << 20;
+
+/// Together these bound the input of one turn.
+const RECEIVE_BUFFERS: usize = 256;
+const RECEIVE_BYTES: usize = 16 << 10;
 
 /// Why the server could not start, or had to stop: one line.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +38,7 @@ const STACK_BYTES: usize = 16 << 20;
 pub struct StartError(String);
 
 trait Backend: Io {
-    /// Whether a poll would do anything. It makes no system call.
+    /// Whether a poll might do anything. It makes no system call.
     fn has_events(&mut self) -> bool;
 }
 
@@ -50,9 +54,6 @@ pub fn serve(config: Config) -> Result<(), StartError> {
 }
 
 fn start(mut config: Config) -> Result<Arc<Engine>, String> {
-    if config.io_backend == IoBackend::Epoll {
-        return Err("io-backend epoll is not available in this build".into());
-    }
     if config.shards == 0 {
         // This counts the affinity mask and the cgroup's quota.
         config.shards = thread::available_parallelism().map_or(1, usize::from).min(SHARDS_MAX);
@@ -65,7 +66,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     claim_files(&engine)?;
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
-    start_cores(&engine, listeners, &handover)?;
+    cores::start(&engine, listeners, &handover)?;
     spawn("purger", purger::run).map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
@@ -90,7 +91,7 @@ fn claim_files(engine: &Engine) -> Result<(), String> {
 
 fn fit_descriptors(config: &mut Config) {
     let reserved = 32 + 16 * config.shards;
-    let limit = host::raise_descriptor_limit((config.maxclients + reserved) as u64) as usize;
+    let limit = raise_descriptor_limit((config.maxclients + reserved) as u64) as usize;
     if limit < config.maxclients + reserved {
         config.maxclients = limit.saturating_sub(reserved).max(1);
         tracing::warn!(
@@ -107,30 +108,4 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
 fn watch_signals(engine: &Arc<Engine>) -> std::io::Result<()> {
     let (mut signals, engine) = (Signals::new([SIGTERM, SIGINT])?, engine.clone());
     spawn("signals", move || signals.forever().for_each(|_| engine.request_shutdown(Shutdown::default())))
-}
-
-/// Returns once every core has its ring.
-fn start_cores(engine: &Arc<Engine>, mut listeners: Vec<Socket>, handover: &Handover) -> Result<(), String> {
-    let (cpus, (report, reports)) = (host::allowed_cpus(), std::sync::mpsc::channel());
-    // With CPUs to spare, pinning would crowd every server on the machine onto the first ones.
-    let pins = cpus.len() <= engine.shard_count();
-    for index in 0..engine.shard_count() {
-        let doorbell = Arc::new(Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
-        let ringer = doorbell.clone();
-        engine.cores[index].mailbox.set_waker(Box::new(move || ringer.ring()));
-        let listeners = if index == COORDINATING_CORE { std::mem::take(&mut listeners) } else { Vec::new() };
-        let cpu = cpus.iter().cycle().nth(index).copied().filter(|_| pins);
-        let (engine, handover, report) = (engine.clone(), handover.clone(), report.clone());
-        spawn(&format!("core-{index}"), move || {
-            let outcome = executor::run(cpu, || {
-                let parts = (Worker::new(engine, index, handover), Ring::new(listeners, doorbell)?);
-                let _ = report.send(Ok(()));
-                Ok(parts)
-            });
-            let _ = report.send(outcome);
-        })
-        .map_err(|error| format!("cannot start a thread: {error}"))?;
-    }
-    let outcome: std::io::Result<()> = reports.iter().take(engine.shard_count()).collect();
-    outcome.map_err(|error| format!("cannot use io_uring, which needs Linux 6.0 or later: {error}"))
 }

@@ -1,8 +1,9 @@
 //! Listening sockets, and the options of accepted ones.
+#![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::os::fd::IntoRawFd;
+use std::os::fd::{FromRawFd, IntoRawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -13,11 +14,26 @@ use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 use crate::config::{BindAddress, Config, system_reason};
 use crate::engine::Peer;
 
-pub fn listen(config: &Config) -> Result<Vec<Socket>, String> {
+/// After a failed accept, as when descriptors run out, trying again at once would spin.
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Listener {
+    pub socket: Socket,
+}
+
+impl Listener {
+    /// `None` if the client has already gone.
+    pub fn describe(&self, accepted: Socket) -> Option<Box<Peer>> {
+        let addresses = accepted.peer_addr().ok()?.as_socket().zip(accepted.local_addr().ok()?.as_socket());
+        Some(Box::new(Peer { socket: accepted.into_raw_fd(), addresses }))
+    }
+}
+
+pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
     let mut listeners = Vec::new();
     for address in config.bind.iter().filter(|_| config.port != 0) {
         match listen_tcp(address, config) {
-            Ok(listener) => listeners.push(listener),
+            Ok(socket) => listeners.push(Listener { socket }),
             Err(error) if address.optional && error.kind() != ErrorKind::AddrInUse => {
                 tracing::debug!("Not listening on {}: {error}", address.host);
             }
@@ -33,7 +49,7 @@ pub fn listen(config: &Config) -> Result<Vec<Socket>, String> {
     }
     if let Some(path) = &config.unixsocket {
         let refusal = |error| format!("cannot listen on {}: {}", path.display(), system_reason(&error));
-        listeners.push(listen_unix(path, config).map_err(refusal)?);
+        listeners.push(Listener { socket: listen_unix(path, config).map_err(refusal)? });
     }
     if listeners.is_empty() {
         Err("there is nothing to listen on: set port or unixsocket".into())
@@ -90,13 +106,17 @@ fn listen_unix(path: &Path, config: &Config) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// `None` if the client has already gone.
-pub fn describe(socket: Socket) -> Option<Peer> {
-    let addresses = socket.peer_addr().ok()?.as_socket().zip(socket.local_addr().ok()?.as_socket());
-    Some(Peer { socket: socket.into_raw_fd(), addresses })
+/// Takes over the socket of a peer that a listener described.
+pub fn adopt(peer: &Peer, keepalive_seconds: u32) -> Socket {
+    // SAFETY: `describe` gave the descriptor up, and a peer is adopted once.
+    let socket = unsafe { Socket::from_raw_fd(peer.socket) };
+    if peer.addresses.is_some() {
+        keep_alive(&socket, keepalive_seconds);
+    }
+    socket
 }
 
-pub fn keep_alive(socket: &Socket, seconds: u32) {
+fn keep_alive(socket: &Socket, seconds: u32) {
     /// The most that Linux takes.
     const SECONDS_MAX: u32 = 32767;
     let time = |seconds: u32| Duration::from_secs(seconds.clamp(1, SECONDS_MAX).into());

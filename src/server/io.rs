@@ -53,7 +53,7 @@ impl IoEvent {
 
 pub trait Io {
     /// Submits what is queued and appends what has happened. With nothing to report it waits, at most for
-    /// `wait`, or until the core's mailbox wakes it.
+    /// `wait`, or until the core's mailbox wakes it. A send that ends at once does not count as news.
     fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>);
     /// Takes over a socket and starts receiving from it.
     fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32);

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::Connection;
 use super::{Token, Turn};
+use crate::config::OutputLimit;
 use crate::engine::{Chore, Client, Handle, Mail, Parked, Peer, Stats};
 
 /// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
@@ -133,6 +134,19 @@ impl<'a> Turn<'a> {
         }
     }
 
+    /// Such a connection is about to be closed, so running more of its requests would only take memory.
+    #[inline]
+    pub(super) fn output_is_over_hard_limit(&self, connection: &Connection) -> bool {
+        let limit = self.output_limit(connection).hard;
+        limit > 0 && connection.output.len() as u64 >= limit
+    }
+
+    #[inline]
+    fn output_limit(&self, connection: &Connection) -> &OutputLimit {
+        let limits = &self.local.config.client_output_buffer_limit;
+        if connection.client.subscriptions.is_some() { &limits.pubsub } else { &limits.normal }
+    }
+
     #[inline]
     fn is_over_limit(&self, connection: &mut Connection) -> bool {
         let (config, client) = (&self.local.config, &connection.client);
@@ -146,8 +160,7 @@ impl<'a> Turn<'a> {
             self.stats().input_limit_disconnections.add(1);
             return true;
         }
-        let limits = &config.client_output_buffer_limit;
-        let limit = if client.subscriptions.is_some() { &limits.pubsub } else { &limits.normal };
+        let limit = self.output_limit(connection);
         let exceeds = |bytes: u64| bytes > 0 && connection.output.len() as u64 >= bytes;
         let since = exceeds(limit.soft).then(|| connection.over_soft_limit_since.unwrap_or(self.local.now));
         let is_over = exceeds(limit.hard)
@@ -192,6 +205,7 @@ impl<'a> Turn<'a> {
 
     /// Sends every reply that the log allows.
     pub(super) fn flush_outputs(&mut self) {
+        self.core.awaits_send = false;
         loop {
             let gate = self.gate_state();
             if std::mem::replace(&mut self.core.gate_seen, gate) != gate {
@@ -218,6 +232,7 @@ impl<'a> Turn<'a> {
         let Some(connection) = self.core.connections.get(token) else { return };
         connection.is_unflushed = false;
         if let Some(bytes) = connection.output.take_sendable(watermark, log_is_faulty) {
+            self.core.awaits_send |= connection.client.quitting || connection.input_has_ended;
             self.io.send(token, bytes);
         }
         if connection.output.is_held() && !std::mem::replace(&mut connection.is_gated, true) {

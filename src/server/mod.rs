@@ -68,6 +68,8 @@ struct Core {
     gated: Vec<Token>,
     /// The watermark, and whether the log was faulty, when `gated` was last looked at.
     gate_seen: (u64, bool),
+    /// A connection can close as soon as the send just queued has ended.
+    awaits_send: bool,
     /// Blocked clients by deadline.
     timeouts: BTreeMap<(i64, Token), Arc<Waiter>>,
     staged: Batch,
@@ -104,6 +106,7 @@ impl Worker {
             unflushed: Vec::new(),
             gated: Vec::new(),
             gate_seen: (0, false),
+            awaits_send: false,
             timeouts: BTreeMap::new(),
             staged: Batch::new(engine.shard_count()),
             posted: None,
@@ -162,7 +165,7 @@ impl<'a> Turn<'a> {
 
     fn sleep_time(&self) -> Duration {
         let core = &self.core;
-        if !core.events.is_empty() || !core.ready.is_empty() || core.background.is_due() {
+        if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send || core.background.is_due() {
             return Duration::ZERO;
         }
         match core.posted {

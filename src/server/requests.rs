@@ -79,7 +79,7 @@ impl Turn<'_> {
             let stop = self.parse(connection, input, &mut words, &mut parsed);
             let done = self.run_parsed(connection, Requests { input, words: &words, parsed: &parsed });
             consumed += parsed[..done].last().map_or(0, |request| request.end);
-            if done < parsed.len() {
+            if done < parsed.len() || self.output_is_over_hard_limit(connection) {
                 connection.parser = Parser::default();
                 break;
             }

@@ -6,10 +6,12 @@
 //! | `HOLDFAST_ORACLE` | The stock server to compare with; the default is `redis-server`. |
 //! | `HOLDFAST_BINARY` | The Holdfast to test, such as a release build; the default is Cargo's. |
 //! | `HOLDFAST_MEMTIER` | Where `memtier_benchmark` is, if not on `PATH`; tests that need it skip without it. |
+//! | `HOLDFAST_IO_BACKEND` | The `io-backend` of the servers under test; the default is `auto`. |
 //! | `HOLDFAST_SHARED` | A directory with `rdb-corpus/`; tests that need it skip without it. |
 
 pub mod support;
 
+mod backend;
 mod bitmap;
 mod collections;
 mod command_line;
@@ -24,6 +26,7 @@ mod protocol;
 mod recovery;
 mod script;
 mod snapshot;
+mod limits;
 mod stream;
 mod tools;
 mod transactions;

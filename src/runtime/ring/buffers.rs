@@ -8,12 +8,10 @@ use std::sync::atomic::Ordering::Release;
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
+use crate::runtime::{RECEIVE_BUFFERS as COUNT, RECEIVE_BYTES as BYTES};
 use crate::server::Received;
 
 pub const GROUP: u16 = 0;
-/// With the size, this bounds the input of one turn. It fills one page of entries.
-const COUNT: usize = 256;
-const BYTES: usize = 16 << 10;
 
 #[repr(C, align(65536))]
 struct Entries([BufRingEntry; COUNT]);

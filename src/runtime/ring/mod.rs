@@ -18,8 +18,9 @@ use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
-use super::host::Doorbell;
-use super::{Backend, sockets};
+use super::Backend;
+use super::host::{CpuSet, Doorbell};
+use super::sockets::{self, ACCEPT_PAUSE, Listener};
 use crate::engine::Peer;
 use crate::persist::{Completion, DiskOp};
 use crate::server::{DiskUser, Io, IoEvent, Received, Token};
@@ -28,8 +29,6 @@ use disk::{InFlight, TRANSFER_BYTES_MAX};
 
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
-/// After a failed accept, as when descriptors run out, trying again at once would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 // The low byte of an entry's user data. The rest is a token or an index.
 const ACCEPT: u8 = 0;
@@ -59,7 +58,7 @@ pub struct Ring {
     ring: IoUring,
     enter_flags: EnterFlags,
     buffers: Buffers,
-    listeners: Vec<Socket>,
+    listeners: Arc<[Listener]>,
     paused_listeners: Vec<(usize, Instant)>,
     links: Vec<Option<Link>>,
     quick_sends: Vec<Token>,
@@ -75,7 +74,7 @@ pub struct Ring {
 
 impl Ring {
     /// Must be called on the thread that will use it.
-    pub fn new(listeners: Vec<Socket>, doorbell: Arc<Doorbell>) -> io::Result<Self> {
+    pub fn new(listeners: Arc<[Listener]>, doorbell: Arc<Doorbell>, cpus: &CpuSet) -> io::Result<Self> {
         let mut builder = IoUring::builder();
         builder
             .setup_cqsize(COMPLETIONS)
@@ -87,6 +86,8 @@ impl Ring {
         // Without the flag, an idle server shows as waiting for the disk.
         let enter_flags =
             if ring.params().is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        // The kernel's workers, which do the blocking file I/O, would otherwise ignore the affinity mask.
+        ring.submitter().register_iowq_aff(&cpus.0)?;
         let mut this = Self {
             buffers: Buffers::register(&ring)?,
             ring,
@@ -132,7 +133,7 @@ impl Ring {
     }
 
     fn accept(&mut self, index: usize) {
-        let listener = Fd(self.listeners[index].as_raw_fd());
+        let listener = Fd(self.listeners[index].socket.as_raw_fd());
         self.push(opcode::AcceptMulti::new(listener).flags(libc::SOCK_CLOEXEC).build(), ACCEPT, index);
     }
 
@@ -245,7 +246,7 @@ impl Ring {
         if result >= 0 {
             // SAFETY: the kernel has just made this descriptor for us.
             let socket = unsafe { Socket::from_raw_fd(result) };
-            events.extend(sockets::describe(socket).map(|peer| IoEvent::Accepted(peer.into())));
+            events.extend(self.listeners[index].describe(socket).map(IoEvent::Accepted));
         }
         match (cqueue::more(flags), result) {
             (true, _) => {}
@@ -307,11 +308,7 @@ impl Io for Ring {
     }
 
     fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32) {
-        // SAFETY: a peer's descriptor was given up by `describe`, and is adopted once.
-        let socket = unsafe { Socket::from_raw_fd(peer.socket) };
-        if peer.addresses.is_some() {
-            sockets::keep_alive(&socket, keepalive_seconds);
-        }
+        let socket = sockets::adopt(peer, keepalive_seconds);
         if self.links.len() <= token {
             self.links.resize_with(token + 1, || None);
         }

@@ -20,6 +20,8 @@ pub fn holdfast_binary() -> PathBuf {
 /// A server that is not running: a program, its settings and its files.
 pub struct Launcher {
     program: PathBuf,
+    /// A command that runs the program, given to it as further arguments.
+    wrapper: Vec<String>,
     settings: Vec<(String, String)>,
     /// Holds the data directory, and beside it the captured output.
     root: TempDir,
@@ -35,8 +37,12 @@ pub struct Exit {
 
 impl Launcher {
     fn new(program: PathBuf) -> Self {
-        let launcher =
-            Self { program, settings: Vec::new(), root: TempDir::new().expect("a temporary directory") };
+        let launcher = Self {
+            program,
+            wrapper: Vec::new(),
+            settings: Vec::new(),
+            root: TempDir::new().expect("a temporary directory"),
+        };
         fs::create_dir(launcher.dir()).expect("a data directory");
         launcher.with("bind", "127.0.0.1").with("save", "").with("enable-debug-command", "yes")
     }
@@ -46,6 +52,11 @@ impl Launcher {
         self.settings.retain(|(earlier, _)| earlier != name);
         self.settings.push((name.to_owned(), value.to_string()));
         self
+    }
+
+    /// Starts the server through a command, such as `prlimit`, that ends by executing its arguments.
+    pub fn under(self, wrapper: &[&str]) -> Self {
+        Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
     }
 
     /// Turns the log on, with this `appendfsync`.
@@ -109,7 +120,9 @@ impl Launcher {
     fn spawn(&self, port: u16) -> Process {
         let output_dir = self.root.path().to_owned();
         let capture = |name| File::create(output_dir.join(name)).expect("a file for output");
-        let child = Command::new(&self.program)
+        let mut words = self.wrapper.iter().map(Path::new).chain([self.program.as_path()]);
+        let child = Command::new(words.next().expect("a program"))
+            .args(words)
             .args(["--port", &port.to_string(), "--dir"])
             .arg(self.dir())
             .args(self.settings.iter().flat_map(|(name, value)| [format!("--{name}"), value.clone()]))
@@ -164,7 +177,8 @@ pub struct Server {
 impl Server {
     /// Holdfast with four shards, `DEBUG` on and no save points.
     pub fn holdfast() -> Launcher {
-        Launcher::new(holdfast_binary()).with("shards", 4)
+        let backend = env::var("HOLDFAST_IO_BACKEND").unwrap_or("auto".into());
+        Launcher::new(holdfast_binary()).with("shards", 4).with("io-backend", backend)
     }
 
     /// The stock server named by `HOLDFAST_ORACLE`, with `DEBUG` on and no save points.

@@ -1,0 +1,115 @@
+//! Starts a thread for each core, on io_uring where the host allows it and otherwise on epoll.
+
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Once, mpsc};
+
+use super::epoll::Epoll;
+use super::executor::Executor;
+use super::host::{self, CpuSet, Doorbell};
+use super::ring::Ring;
+use super::sockets::Listener;
+use super::{Backend, spawn};
+use crate::config::IoBackend;
+use crate::engine::Engine;
+use crate::engine::saving::COORDINATING_CORE;
+use crate::server::{Handover, Worker};
+
+struct CoreThread {
+    engine: Arc<Engine>,
+    index: usize,
+    handover: Handover,
+    listeners: Arc<[Listener]>,
+    allowed_cpus: CpuSet,
+    pinned_cpu: Option<usize>,
+    report: mpsc::Sender<Result<(), String>>,
+}
+
+/// Returns once every core is serving.
+pub fn start(engine: &Arc<Engine>, listeners: Vec<Listener>, handover: &Handover) -> Result<(), String> {
+    let (allowed_cpus, listeners) = (CpuSet::allowed(), Arc::from(listeners));
+    let (cpus, (report, reports)) = (allowed_cpus.members(), mpsc::channel());
+    // With CPUs to spare, pinning would crowd every server on the machine onto the first ones.
+    let pins = cpus.len() <= engine.shard_count();
+    for index in 0..engine.shard_count() {
+        let core = CoreThread {
+            engine: engine.clone(),
+            index,
+            handover: handover.clone(),
+            listeners: if index == COORDINATING_CORE { Arc::clone(&listeners) } else { Arc::new([]) },
+            allowed_cpus,
+            pinned_cpu: cpus.iter().cycle().nth(index).copied().filter(|_| pins),
+            report: report.clone(),
+        };
+        spawn(&format!("core-{index}"), move || _ = core.report.send(core.serve()))
+            .map_err(|error| format!("cannot start a thread: {error}"))?;
+    }
+    reports.iter().take(engine.shard_count()).collect()
+}
+
+impl CoreThread {
+    /// Returns only if it cannot start.
+    fn serve(&self) -> Result<(), String> {
+        let doorbell = Arc::new(Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
+        let (ringer, wanted) = (doorbell.clone(), self.engine.config().io_backend);
+        self.engine.cores[self.index].mailbox.set_waker(Box::new(move || ringer.ring()));
+        if wanted != IoBackend::Epoll {
+            let Err(error) = self.serve_on_ring(&doorbell) else { return Ok(()) };
+            let reason = format!("cannot use io_uring: {error}; {}", remedy(&error));
+            if wanted == IoBackend::IoUring {
+                return Err(reason);
+            }
+            static SAID: Once = Once::new();
+            SAID.call_once(|| tracing::warn!("Serving through epoll, which is slower and as safe: {reason}"));
+        }
+        self.serve_on_epoll(&doorbell).map_err(|error| format!("cannot use epoll: {error}"))
+    }
+
+    fn serve_on_ring(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
+        // Ours comes first: it needs the newer kernel, and it submits nothing until it is polled.
+        let ring = Ring::new(self.listeners.clone(), doorbell.clone(), &self.allowed_cpus)?;
+        let executor = Executor::new(self.pinned_cpu)?;
+        executor.run(self.announce(IoBackend::IoUring), ring);
+        Ok(())
+    }
+
+    fn serve_on_epoll(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
+        // The disk threads start before the pinning, and so may run on any allowed CPU.
+        let mut io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files)?;
+        self.pinned_cpu.map_or(Ok(()), host::pin_to)?;
+        alternate(self.announce(IoBackend::Epoll), &mut io)
+    }
+
+    fn announce(&self, backend: IoBackend) -> Worker {
+        self.engine.cores[self.index].io_backend.get_or_init(|| backend);
+        let _ = self.report.send(Ok(()));
+        Worker::new(self.engine.clone(), self.index, self.handover.clone())
+    }
+}
+
+/// glommio needs io_uring, so without it requests and background work simply take turns.
+fn alternate(mut worker: Worker, io: &mut impl Backend) -> ! {
+    loop {
+        let started = std::time::Instant::now();
+        worker.turn(io);
+        // Background work gets half as much time as requests took, as it does from glommio.
+        let until = started.elapsed() * 3 / 2;
+        while worker.has_background_work() {
+            worker.background_step(io);
+            if started.elapsed() >= until {
+                break;
+            }
+        }
+    }
+}
+
+fn remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::PermissionDenied => {
+            "allow io_uring_setup, io_uring_enter and io_uring_register in the seccomp profile, and check sysctl kernel.io_uring_disabled"
+        }
+        ErrorKind::Unsupported | ErrorKind::InvalidInput => {
+            "it needs Linux 6.0 or later, built with io_uring"
+        }
+        _ => "raise the limit on locked memory (ulimit -l) to 512 KiB a shard",
+    }
+}
