@@ -23,6 +23,8 @@ pub struct Connection {
     pub is_gated: bool,
     pub is_receiving: bool,
     pub input_has_ended: bool,
+    /// A turn of the core, and how many of its commands ran in it.
+    pub share: (u64, usize),
     pub last_active_at: i64,
     pub over_soft_limit_since: Option<i64>,
 }
@@ -37,6 +39,7 @@ impl Connection {
             input_start: 0,
             parser: Parser::default(),
             output: Output::default(),
+            share: (0, 0),
             is_in_batch: false,
             must_borrow: false,
             is_stalled: false,

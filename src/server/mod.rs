@@ -80,6 +80,7 @@ struct Core {
     log_fault: Option<bool>,
     background: Background,
     room: room::Room,
+    turns: u64,
     next_tick: i64,
     coordinator: Option<Coordinator>,
     /// The client of the server's own work.
@@ -114,6 +115,7 @@ impl Worker {
             log_fault: None,
             background: Background::default(),
             room: room::Room::default(),
+            turns: 0,
             next_tick: 0,
             coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
             janitor: None,
@@ -181,6 +183,7 @@ impl<'a> Turn<'a> {
     }
 
     fn work(&mut self) {
+        self.core.turns += 1;
         self.local.now = self.engine.clock.now();
         self.local.refresh_config(self.engine);
         let mut coordinator_is_due = self.mailbox().is_poked();

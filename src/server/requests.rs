@@ -14,6 +14,8 @@ use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
 /// Bounds how long a run holds its latches.
 const RUN_COMMANDS_MAX: usize = 64;
+/// Bounds how long one deep pipeline keeps a core from its other clients.
+const TURN_COMMANDS_MAX: usize = 1024;
 /// A load that ends this soon just delays the first commands; after that they get `-LOADING`.
 const QUIET_LOADING_MS: i64 = 1000;
 
@@ -73,11 +75,15 @@ impl Turn<'_> {
         let Scratch { words, mut parsed } = std::mem::take(&mut self.core.scratch);
         let (mut words, mut consumed) = (recycled(words), 0);
         while consumed < input.len() && !connection.client.quitting && connection.client.parked.is_none() {
+            if self.has_had_its_share(connection) {
+                break;
+            }
             let input = &input[consumed..];
             words.clear();
             parsed.clear();
             let stop = self.parse(connection, input, &mut words, &mut parsed);
             let done = self.run_parsed(connection, Requests { input, words: &words, parsed: &parsed });
+            connection.share.1 += done;
             consumed += parsed[..done].last().map_or(0, |request| request.end);
             if done < parsed.len() || self.output_is_over_hard_limit(connection) {
                 connection.parser = Parser::default();
@@ -99,6 +105,20 @@ impl Turn<'_> {
         }
         self.core.scratch = Scratch { words: recycled(words), parsed };
         consumed
+    }
+
+    /// If so, it goes on in the next turn.
+    #[inline]
+    fn has_had_its_share(&mut self, connection: &mut Connection) -> bool {
+        if connection.share.0 != self.core.turns {
+            connection.share = (self.core.turns, 0);
+        }
+        let has_had_it = connection.share.1 >= TURN_COMMANDS_MAX;
+        if has_had_it && !connection.is_waiting() {
+            connection.is_stalled = true;
+            self.core.ready.push(connection.token);
+        }
+        has_had_it
     }
 
     /// Parses ahead, and returns what stopped it. An `Array` there is an empty request, or a full run.
