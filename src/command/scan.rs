@@ -11,7 +11,7 @@ pub struct ScanOptions<'a> {
     pattern: Option<&'a [u8]>,
     pub count: usize,
     type_name: Option<&'a [u8]>,
-    /// `HSCAN`'s `NOVALUES`.
+    /// `HSCAN`'s `NOVALUES`, or `ZSCAN`'s `NOSCORES` as in Valkey.
     pub names_only: bool,
 }
 
@@ -25,10 +25,10 @@ impl<'a> ScanOptions<'a> {
         let name = ctx.command().name;
         let mut options = Self { pattern: None, count: 10, type_name: None, names_only: false };
         while at < args.len() {
-            if args.is(at, "NOVALUES") {
-                if name != "hscan" {
-                    return Err(CommandError::Message("NOVALUES option can only be used in HSCAN"));
-                }
+            if args.is(at, "NOVALUES") && name != "hscan" {
+                return Err(CommandError::Message("NOVALUES option can only be used in HSCAN"));
+            }
+            if args.is(at, "NOVALUES") || (args.is(at, "NOSCORES") && name == "zscan") {
                 (options.names_only, at) = (true, at + 1);
                 continue;
             }
