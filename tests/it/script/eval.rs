@@ -151,3 +151,29 @@ fn the_garbage_of_a_large_script_is_freed_at_once() {
     );
     assert_eq!(eval(&mut db, "return collectgarbage('count') < 200"), ":1");
 }
+
+const WRITE: &str = "return redis.call('SET', 'k', 1)";
+
+#[test]
+fn past_maxmemory_a_script_is_refused_only_its_first_write() {
+    let server = Server::holdfast().with("maxmemory", 1).start();
+    let mut db = server.client();
+    let refusal = "-OOM command not allowed when used memory > 'maxmemory'.";
+    assert_eq!(eval(&mut db, WRITE), refusal);
+    assert_eq!(eval(&mut db, "#!lua\nreturn 1"), refusal);
+    assert_eq!(eval(&mut db, "#!lua flags=no-writes\nreturn redis.call('GET', 'k')"), "nil");
+    assert_eq!(eval(&mut db, &format!("#!lua flags=allow-oom\n{WRITE}")), "+OK");
+    assert_eq!(eval(&mut db, &format!("redis.call('DEL', 'k') {WRITE}")), "+OK");
+}
+
+#[test]
+fn after_a_failed_save_scripts_read_but_do_not_write() {
+    let server = Server::holdfast().with("save", "3600 1").start();
+    let mut db = server.client();
+    std::fs::create_dir(server.dir().join("dump.rdb")).unwrap();
+    db.run("BGSAVE");
+    crate::support::wait_until("the save fails", || db.info("rdb_last_bgsave_status") == "err");
+    assert!(eval(&mut db, WRITE).starts_with("-MISCONF "));
+    assert!(eval(&mut db, "#!lua flags=allow-oom\nreturn 1").starts_with("-MISCONF "));
+    assert_eq!(eval(&mut db, "return redis.call('GET', 'k')"), "nil");
+}
