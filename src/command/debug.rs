@@ -18,6 +18,13 @@ type Subcommand = fn(&mut Ctx<'_>, Args<'_>, &mut Reply) -> Outcome;
 const SUBCOMMANDS: &[(&str, [usize; 2], Subcommand, &str)] = &[
     ("DIGEST", [2, 2], digest, "Gives Redis's digest of all the data."),
     ("DIGEST-VALUE", [2, usize::MAX], digest_value, "Gives Redis's digest of the value of each <key>."),
+    ("LOADAOF", [2, 2], super::reload::load_log, "Replaces the data with what the log holds."),
+    (
+        "RELOAD",
+        [2, 5],
+        super::reload::reload,
+        "Saves, empties and loads the dump: [MERGE] [NOFLUSH] [NOSAVE].",
+    ),
     ("OBJECT", [3, 3], object, "Describes how <key> is stored."),
     ("POPULATE", [3, 5], populate, "Creates <count> strings, named after [prefix], of [size] bytes."),
     ("SET-ACTIVE-EXPIRE", [3, 3], set_active_expire, "Turns background expiry off (0) or on (1)."),

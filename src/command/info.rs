@@ -132,10 +132,14 @@ fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     let save_is_imminent = state.save_is_scheduled && state.running.is_none();
     fields.flag("loading", saving.is_loading());
     fields.add("async_loading", 0);
+    fields.add("current_cow_peak", snapshot.map_or(0, |snapshot| snapshot.preserved_peak.load(Relaxed)));
     fields.add("current_cow_size", ctx.shards().map(|shard| shard.keys.preserved_bytes()).sum::<usize>());
-    fields
-        .add("current_save_keys_processed", snapshot.map_or(0, |snapshot| snapshot.keys_done.load(Relaxed)));
-    fields.add("current_save_keys_total", snapshot.map_or(0, |snapshot| snapshot.cut.keys));
+    let (done, keys) =
+        snapshot.map_or((0, 0), |snapshot| (snapshot.keys_done.load(Relaxed), snapshot.cut.keys));
+    fields.add("current_cow_size_age", 0);
+    fields.add("current_fork_perc", format_args!("{:.2}", 100.0 * done as f64 / keys.max(1) as f64));
+    fields.add("current_save_keys_processed", done);
+    fields.add("current_save_keys_total", keys);
     fields.add("rdb_changes_since_last_save", engine.unsaved_changes(&state));
     fields.flag("rdb_bgsave_in_progress", running(Job::BackgroundSave).is_some() || save_is_imminent);
     fields.add("rdb_last_save_time", state.last_save_at / 1000);
@@ -143,6 +147,7 @@ fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("rdb_last_bgsave_time_sec", last_seconds(&state.saves));
     fields.add("rdb_current_bgsave_time_sec", seconds_running(Job::BackgroundSave));
     fields.add("rdb_saves", state.saves.started);
+    fields.add("rdb_last_cow_size", state.saves.last_preserved_bytes);
     fields.add("rdb_last_load_keys_expired", state.keys_expired_at_load);
     fields.add("rdb_last_load_keys_loaded", state.keys_loaded);
     fields.flag("aof_enabled", ctx.config().appendonly);
@@ -154,11 +159,16 @@ fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("aof_rewrites", state.rewrites.started);
     fields.add("aof_rewrites_consecutive_failures", state.rewrites.failures_in_a_row);
     fields.add("aof_last_write_status", status(saving.log_is_faulty()));
-    fields.add("latest_cut_usec", state.last_cut_micros);
+    fields.add("aof_last_cow_size", state.rewrites.last_preserved_bytes);
+    fields.add("module_fork_in_progress", 0);
+    fields.add("module_fork_last_cow_size", 0);
     if ctx.config().appendonly {
         fields.add("aof_current_size", saving.log_bytes.load(Relaxed));
         fields.add("aof_base_size", state.log_base_bytes);
         fields.flag("aof_pending_rewrite", state.rewrite_is_scheduled);
+        fields.add("aof_buffer_length", engine.total(|stats| &stats.log_backlog_bytes));
+        fields.add("aof_pending_bio_fsync", engine.total(|stats| &stats.log_syncs_in_flight));
+        fields.add("aof_delayed_fsync", engine.total(|stats| &stats.log_stalls));
         fields.add("aof_issued_sequence", engine.watermarks.issued());
         fields.add("aof_written_sequence", engine.watermarks.reached(Stage::Written));
         fields.add("aof_synced_sequence", engine.watermarks.reached(Stage::Synced));
@@ -169,6 +179,10 @@ fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
         fields.add("loading_total_bytes", total);
         fields.add("loading_loaded_bytes", loaded);
         fields.add("loading_loaded_perc", format_args!("{:.2}", 100.0 * loaded as f64 / total.max(1) as f64));
+        let seconds = (ctx.now() - state.loading_started_at) as f64 / 1000.0;
+        let left =
+            if loaded == 0 { 1.0 } else { seconds * total.saturating_sub(loaded) as f64 / loaded as f64 };
+        fields.add("loading_eta_seconds", left as u64);
     }
 }
 
@@ -190,6 +204,13 @@ fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("pubsub_channels", ctx.hub().channels(Channels::Plain).len());
     fields.add("pubsub_patterns", ctx.hub().channels(Channels::Patterns).len());
     fields.add("pubsubshard_channels", ctx.hub().channels(Channels::Sharded).len());
+    // Nothing forks. The pause that these fields stand for is that of a snapshot's cut.
+    let (pause, cuts) = {
+        let state = engine.saving.state();
+        (state.last_cut_micros, state.saves.started + state.rewrites.started)
+    };
+    fields.add("latest_fork_usec", pause);
+    fields.add("total_forks", cuts);
     fields.add("total_error_replies", engine.total(|stats| &stats.error_replies));
     fields.add(
         "client_query_buffer_limit_disconnections",

@@ -20,6 +20,8 @@ mod list;
 mod object;
 mod persistence;
 mod pubsub;
+mod reload;
+pub mod replay;
 pub mod scan;
 mod script;
 mod set;
@@ -29,6 +31,7 @@ mod stream;
 mod string;
 pub mod table;
 mod transaction;
+mod wait;
 
 pub use admission::{admit, enqueue, refuse, resolve};
 
@@ -58,6 +61,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Generic, object::COMMANDS),
     (Group::Generic, scan::COMMANDS),
     (Group::Generic, dump::COMMANDS),
+    (Group::Generic, wait::COMMANDS),
     (Group::Stream, stream::COMMANDS),
     (Group::Bitmap, bitmap::COMMANDS),
     (Group::HyperLogLog, hyperloglog::COMMANDS),

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Release;
 
 use hashbrown::HashMap;
 
-use super::{Args, Chore, Client, Command, CommandError, Ctx, Parked, ShardSet};
+use super::{Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Parked, ShardSet};
 use crate::number::parse_f64;
 use crate::resp::Reply;
 
@@ -21,6 +21,8 @@ pub enum WaitFor {
     Stream,
     /// A consumer group also wakes, to fail, when its stream is gone.
     Group,
+    /// No key: the client's core watches the log for it.
+    Acknowledgements(Acknowledgements),
 }
 
 impl WaitFor {
@@ -30,6 +32,7 @@ impl WaitFor {
             Self::SortedSet => type_name == Some("zset"),
             Self::Stream => type_name == Some("stream"),
             Self::Group => true,
+            Self::Acknowledgements(_) => false,
         }
     }
 }
@@ -49,6 +52,16 @@ pub struct Waiter {
     kind: WaitFor,
     pub deadline: Option<i64>,
     pub span: ShardSet,
+}
+
+impl Waiter {
+    pub fn acknowledgements(&self) -> Option<Acknowledgements> {
+        if let WaitFor::Acknowledgements(wanted) = self.kind { Some(wanted) } else { None }
+    }
+
+    pub fn is_waiting(self: &Arc<Self>) -> bool {
+        self.client.handle.waiter.lock().as_ref().is_some_and(|current| Arc::ptr_eq(current, self))
+    }
 }
 
 #[derive(Default)]
@@ -169,6 +182,17 @@ impl Ctx<'_> {
         answer(&mut out);
         handle.deliver(self.engine, &out.bytes, self.gate, true);
         true
+    }
+
+    /// Ends a wait with the reply that a timeout gives. Returns false if the wait had already ended.
+    pub fn time_out(&mut self, waiter: &Arc<Waiter>) -> bool {
+        let (engine, config) = (self.engine, self.local.config.clone());
+        self.unblock(waiter, |out| match waiter.acknowledgements() {
+            Some(wanted) => {
+                wanted.answer(engine, &config, out).unwrap_or_else(|error| out.error(error.text()))
+            }
+            None => out.null_array(),
+        })
     }
 
     pub(super) fn serve_waiters_of(&mut self, db: usize, key: Box<[u8]>) {

@@ -107,7 +107,7 @@ impl Chore {
     pub fn run(self, ctx: &mut Ctx<'_>) {
         match self {
             Self::Serve { db, key } => ctx.serve_waiters_of(db, key),
-            Self::TimeOut(waiter) => drop(ctx.unblock(&waiter, |out| out.null_array())),
+            Self::TimeOut(waiter) => drop(ctx.time_out(&waiter)),
             Self::Unwatch { handle, key, generation } => ctx.remove_watcher(&handle, &key, generation),
             Self::Forget(mut client) => {
                 std::mem::swap(ctx.client, &mut client);

@@ -11,8 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::{Ctx, Engine, Handle, Shard};
 use crate::config::{Config, EvictionPolicy};
 use crate::memory;
-use crate::persist::rdb::Encoder;
-use crate::persist::snapshot::{Capture, Cut, Snapshot, Step, Usage};
+use crate::persist::snapshot::{CUT_TIME_FIELD, Capture, Cut, Encoding, Format, Snapshot, Step, Usage};
 
 /// The core whose loop runs the coordinator.
 pub const COORDINATING_CORE: usize = 0;
@@ -49,6 +48,8 @@ pub struct History {
     pub failures_in_a_row: u32,
     pub last_ended_at: i64,
     pub last_millis: Option<i64>,
+    /// The most memory that old values held during the last one.
+    pub last_preserved_bytes: usize,
 }
 
 #[derive(Default)]
@@ -100,6 +101,8 @@ pub struct Saving {
     /// Bytes read so far while loading, and in all.
     pub load_progress: [AtomicU64; 2],
     log_is_faulty: AtomicBool,
+    /// The log is on, and has a base.
+    pub log_is_whole: AtomicBool,
     pub save_failed: AtomicBool,
     /// From a cut until its snapshot has ended.
     pub is_capturing: AtomicBool,
@@ -265,14 +268,18 @@ impl Ctx<'_> {
         snapshot
     }
 
-    fn describe_cut(&mut self, is_base: bool) -> Cut {
-        let (compress, checksum) = (self.config().rdbcompression, self.config().rdbchecksum);
-        let (mut encoder, mut preamble) = (Encoder::new(false), Vec::new());
+    pub(super) fn describe_cut(&mut self, is_base: bool) -> Cut {
+        // Recovery relies on a base's checksum, whatever `rdbchecksum` says.
+        let (compress, checksum) = (self.config().rdbcompression, self.config().rdbchecksum || is_base);
+        let format =
+            if is_base && !self.config().aof_use_rdb_preamble { Format::Commands } else { Format::Rdb };
+        let (mut encoder, mut preamble) = (Encoding::new(format, false), Vec::new());
         for (name, value) in [
             ("redis-ver", super::REDIS_VERSION.to_owned()),
             ("holdfast-ver", env!("CARGO_PKG_VERSION").to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (self.now() / 1000).to_string()),
+            (CUT_TIME_FIELD, self.now().to_string()),
             ("used-mem", memory::used().to_string()),
             ("aof-base", u8::from(is_base).to_string()),
         ] {
@@ -287,6 +294,7 @@ impl Ctx<'_> {
             changes: self.engine.total(|stats| &stats.changes),
             keys: self.shards().flat_map(|shard| shard.keys.tables()).map(|table| table.len() as u64).sum(),
             preamble: (preamble, encoder.version()),
+            format,
             compress,
             checksum,
             usage: match self.config().maxmemory_policy {

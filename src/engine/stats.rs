@@ -63,6 +63,10 @@ pub struct Stats {
     pub output_limit_disconnections: Counter,
     pub posted_commands: Counter,
     // `CONFIG RESETSTAT` leaves these alone.
+    pub log_backlog_bytes: Counter,
+    pub log_syncs_in_flight: Counter,
+    /// How often writers began to wait for the disk.
+    pub log_stalls: Counter,
     pub changes: Counter,
     pub blocked_clients: Counter,
     pub watching_clients: Counter,

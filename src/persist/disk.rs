@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::SystemTime;
 
 pub type FileId = i32;
 
@@ -84,6 +85,12 @@ pub trait FileSystem: Send + Sync {
     fn list(&self, directory: &Path) -> io::Result<Vec<String>>;
     /// Reserves a name in a directory until this process ends. Returns false if another process has it.
     fn claim(&self, directory: &Path, name: &str) -> io::Result<bool>;
+    /// Ends a claim early.
+    fn release(&self, _directory: &Path, _name: &str) {}
+    /// When a file was last written, if that is known.
+    fn modified(&self, _path: &Path) -> Option<SystemTime> {
+        None
+    }
 }
 
 /// An open file that is read from its start, with blocking calls.
@@ -280,6 +287,6 @@ impl Disk {
     }
 }
 
-fn parent(path: &Path) -> &Path {
+pub(super) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -3,10 +3,12 @@
 pub mod aof;
 mod disk;
 pub mod rdb;
+mod reading;
 pub mod snapshot;
 mod watermark;
 
 pub use disk::{
     Completion, Disk, DiskOp, Exchange, FileId, FileReader, FileSystem, OpenMode, block_on, until,
 };
+pub use reading::{Ending, Excess, Item, LoadError, Origin, Reading};
 pub use watermark::{Stage, Watermarks};

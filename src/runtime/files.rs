@@ -76,6 +76,16 @@ impl FileSystem for RealFiles {
         fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
+    fn modified(&self, path: &Path) -> Option<std::time::SystemTime> {
+        fs::metadata(path).ok()?.modified().ok()
+    }
+
+    fn release(&self, directory: &Path, name: &str) {
+        if let Ok(metadata) = fs::metadata(directory) {
+            self.claims.lock().remove(&(metadata.dev(), metadata.ino(), name.to_owned()));
+        }
+    }
+
     /// Locks one byte of the directory itself, chosen by the name. That creates no file, ends with the
     /// process, and lets servers with different file names share a directory. A directory takes only shared
     /// locks, so it locks first and then looks for a rival.

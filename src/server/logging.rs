@@ -6,7 +6,7 @@ use super::{DiskUser, Turn};
 use crate::config::AppendFsync;
 use crate::engine::borrow::{Borrowed, SetAside};
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Client, Ctx, Plan, Ticket};
+use crate::engine::{Chore, Client, Ctx, Plan, Ticket};
 use crate::persist::Stage;
 use crate::persist::aof::{LogTurn, SyncPolicy};
 
@@ -74,11 +74,26 @@ impl<'a> Turn<'a> {
     /// Asks for a poke when a watermark rises, or stops asking. Returns whether one rose just too soon for it.
     #[inline]
     pub(super) fn await_log(&self, awaits: bool) -> bool {
-        let flag = &self.mailbox().awaits_log;
+        let (flag, awaits) = (&self.mailbox().awaits_log, awaits || !self.core.log_waiters.is_empty());
         if flag.load(Relaxed) != awaits {
             flag.store(awaits, SeqCst);
         }
         awaits && self.gate_state() != self.core.gate_seen
+    }
+
+    #[inline]
+    pub(super) fn answer_log_waiters(&mut self) {
+        if self.core.log_waiters.is_empty() {
+            return;
+        }
+        let (engine, local) = (self.engine, &mut *self.local);
+        self.core.log_waiters.retain(|waiter| {
+            let is_settled =
+                waiter.acknowledgements().is_some_and(|wanted| wanted.is_settled(engine, &local.config));
+            local.chores.extend(is_settled.then(|| Chore::TimeOut(waiter.clone())));
+            !is_settled && waiter.is_waiting()
+        });
+        self.run_chores();
     }
 
     pub(super) fn advance_log(&mut self) {
@@ -92,6 +107,13 @@ impl<'a> Turn<'a> {
         if let bytes @ 1.. = self.core.log.take_appended_bytes() {
             saving.log_bytes.fetch_add(bytes, Relaxed);
         }
+        let (stats, log) = (self.stats(), &self.core.log);
+        stats.log_backlog_bytes.set(log.backlog_bytes() as u64);
+        stats.log_syncs_in_flight.set(log.is_syncing().into());
+        let is_behind = log.is_behind(self.local.now);
+        stats
+            .log_stalls
+            .add(u64::from(!std::mem::replace(&mut self.core.log_is_behind, is_behind) && is_behind));
         self.report_log_fault();
         self.report_log_memory();
         if progress.watermark_rose {

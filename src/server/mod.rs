@@ -72,12 +72,15 @@ struct Core {
     awaits_send: bool,
     /// Blocked clients by deadline.
     timeouts: BTreeMap<(i64, Token), Arc<Waiter>>,
+    /// Clients in `WAIT` or `WAITAOF`.
+    log_waiters: Vec<Arc<Waiter>>,
     staged: Batch,
     /// The batch that is out, and for how many turns.
     posted: Option<(Posted, u32)>,
     log: Log,
     /// As last reported: whether the fault, if there is one, needs a rewrite.
     log_fault: Option<bool>,
+    log_is_behind: bool,
     background: Background,
     room: room::Room,
     turns: u64,
@@ -109,6 +112,8 @@ impl Worker {
             gate_seen: (0, false),
             awaits_send: false,
             timeouts: BTreeMap::new(),
+            log_waiters: Vec::new(),
+            log_is_behind: false,
             staged: Batch::new(engine.shard_count()),
             posted: None,
             log: Log::new(index),
@@ -212,6 +217,7 @@ impl<'a> Turn<'a> {
             coordinator.poll(self.io);
         }
         self.advance_log();
+        self.answer_log_waiters();
         self.flush_outputs();
     }
 

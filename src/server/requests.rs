@@ -291,10 +291,9 @@ impl Turn<'_> {
             (connection.is_unflushed, connection.is_gated) = (false, false);
         }
         self.log_effects(ticket);
-        if let Some(Parked::OnKeys(waiter)) = &connection.client.parked
-            && let Some(deadline) = waiter.deadline
-        {
-            self.core.timeouts.insert((deadline, connection.token), waiter.clone());
+        if let Some(Parked::OnKeys(waiter)) = &connection.client.parked {
+            self.core.timeouts.extend(waiter.deadline.map(|at| ((at, connection.token), waiter.clone())));
+            self.core.log_waiters.extend(waiter.acknowledgements().map(|_| waiter.clone()));
         }
         true
     }

@@ -15,6 +15,17 @@ impl Ctx<'_> {
     /// From here on nothing expires. The log holds its own deletions, so replay must make none.
     pub fn begin_replay(&mut self) {
         self.expiry_time = i64::MIN;
+        // As inside a transaction, no command blocks.
+        self.depth += 1;
+    }
+
+    /// Replays in the midst of a command, and logs nothing of it.
+    pub fn replaying<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let before = (self.expiry_time, self.depth, std::mem::take(&mut self.ticket.log_is_on));
+        self.begin_replay();
+        let outcome = self.in_db(0, work);
+        (self.expiry_time, self.depth, self.ticket.log_is_on) = before;
+        outcome
     }
 
     #[inline]

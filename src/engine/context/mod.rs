@@ -189,6 +189,11 @@ impl<'a> Ctx<'a> {
         *self.micros.get_or_insert_with(|| self.engine.clock.now_micros())
     }
 
+    /// The ticket's place in the log, if it has one.
+    pub fn sequence(&self) -> Option<u64> {
+        self.ticket.sequence
+    }
+
     /// The sequence number that the log must reach before anything that this ticket saw may be sent.
     pub fn gate(&self) -> u64 {
         self.gate

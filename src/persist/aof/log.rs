@@ -138,6 +138,10 @@ impl Log {
         self.segment.is_none() && self.order.is_none()
     }
 
+    pub fn is_syncing(&self) -> bool {
+        self.syncing.is_some()
+    }
+
     pub fn backlog_bytes(&self) -> usize {
         let unfinished = self.unfinished.as_ref().map_or(0, |(group, _)| group.frames.len());
         self.filling.frames.len() + self.writing.map_or(0, |(_, len)| len) + unfinished

@@ -147,6 +147,11 @@ impl Layout {
         self.path("manifest")
     }
 
+    /// Describes the Redis AOF that the log began from.
+    pub fn origin(&self) -> PathBuf {
+        self.path("origin")
+    }
+
     pub fn base(&self, generation: u64) -> PathBuf {
         self.path(&format!("{generation}.base.rdb"))
     }

@@ -7,6 +7,8 @@ pub mod frame;
 mod log;
 mod manifest;
 mod merge;
+pub mod plain;
+pub mod redis;
 
 pub use log::{Log, LogOrder, LogTurn, Progress, Segment, SyncPolicy};
 pub use manifest::{Base, Layout, Manifest, ManifestError, SegmentName};

@@ -68,6 +68,7 @@ pub struct Reader<R> {
     name: Vec<u8>,
     db: usize,
     has_ended: bool,
+    pub verifies_checksum: bool,
 }
 
 impl<R: BufRead> Reader<R> {
@@ -82,6 +83,7 @@ impl<R: BufRead> Reader<R> {
             name: Vec::new(),
             db: 0,
             has_ended: false,
+            verifies_checksum: true,
         })
     }
 
@@ -165,7 +167,7 @@ impl<R: BufRead> Reader<R> {
         if self.version() >= VERSION_FIRST_CHECKSUM {
             let stored = u64::from_le_bytes(self.source.array()?);
             // A server with `rdbchecksum no` stores zero.
-            if stored != 0 && stored != computed {
+            if self.verifies_checksum && stored != 0 && stored != computed {
                 return Err(Problem::Checksum { stored, computed });
             }
             self.source.settle()?;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::encoding::{Encoding, Rest};
 use super::{PIECE_BYTES, Snapshot, Usage};
-use crate::persist::rdb::{Encoder, KeyMeta, LargeValue};
+use crate::persist::rdb::KeyMeta;
 use crate::store::value::Value;
 use crate::store::{Entry, Keyspace};
 
@@ -24,7 +25,7 @@ pub enum Step {
 }
 
 struct OpenValue {
-    rest: LargeValue,
+    rest: Rest,
     bytes: Vec<u8>,
     /// Given with its first piece.
     number: Option<u64>,
@@ -32,7 +33,7 @@ struct OpenValue {
 
 struct Output {
     snapshot: Arc<Snapshot>,
-    encoder: Encoder,
+    encoder: Encoding,
     piece: Vec<u8>,
     db: Option<usize>,
     open: Vec<OpenValue>,
@@ -48,13 +49,14 @@ pub struct Capture {
     output: Option<Box<Output>>,
     walk_has_ended: bool,
     buffer_bytes: usize,
+    preserved_peak: usize,
 }
 
 impl Capture {
     /// Makes the cut in one shard.
     pub fn begin(snapshot: Arc<Snapshot>, keys: &mut Keyspace) -> Self {
         keys.cut();
-        Self { snapshot, output: None, walk_has_ended: false, buffer_bytes: 0 }
+        Self { snapshot, output: None, walk_has_ended: false, buffer_bytes: 0, preserved_peak: 0 }
     }
 
     /// The memory of its encoded output at the last step, with its share of what waits for the writer.
@@ -67,6 +69,10 @@ impl Capture {
     }
 
     pub fn step(&mut self, keys: &mut Keyspace) -> Step {
+        if let Some(rise @ 1..) = keys.preserved_bytes().checked_sub(self.preserved_peak) {
+            self.preserved_peak += rise;
+            self.snapshot.preserved_peak.fetch_add(rise, Relaxed);
+        }
         if !self.snapshot.has_room() {
             return Step::Waiting;
         }
@@ -106,7 +112,7 @@ impl Capture {
 
 impl Output {
     fn new(snapshot: Arc<Snapshot>) -> Self {
-        let encoder = Encoder::new(snapshot.cut.compress);
+        let encoder = Encoding::new(snapshot.cut.format, snapshot.cut.compress);
         Self {
             snapshot,
             encoder,

@@ -4,6 +4,8 @@
 //! in the shards, and at their limit writers wait.
 
 mod capture;
+mod commands;
+mod encoding;
 mod writer;
 
 use std::collections::VecDeque;
@@ -13,7 +15,8 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 use parking_lot::Mutex;
 
 pub use capture::{Capture, Step};
-pub use writer::write_snapshot;
+pub use encoding::{CUT_TIME_FIELD, Encoding, Format};
+pub use writer::{Reservation, remove_leftovers, write_snapshot};
 
 use super::rdb::Checksum;
 use crate::store::AccessClock;
@@ -33,6 +36,7 @@ pub struct Cut {
     pub keys: u64,
     /// The records ahead of the keys, and the RDB version that they need.
     pub preamble: (Vec<u8>, u16),
+    pub format: Format,
     pub compress: bool,
     pub checksum: bool,
     pub usage: Usage,
@@ -63,6 +67,8 @@ pub struct Snapshot {
     version: AtomicU16,
     abandoned: AtomicBool,
     pub keys_done: AtomicU64,
+    /// The most memory that each shard has held in old values, added up.
+    pub preserved_peak: AtomicUsize,
 }
 
 impl Snapshot {
@@ -76,6 +82,7 @@ impl Snapshot {
             large_values: AtomicU64::new(0),
             abandoned: AtomicBool::new(false),
             keys_done: AtomicU64::new(0),
+            preserved_peak: AtomicUsize::new(0),
         }
     }
 

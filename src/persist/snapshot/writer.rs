@@ -1,4 +1,4 @@
-//! Turns a snapshot's pieces into one RDB file.
+//! Turns a snapshot's pieces into one file.
 //!
 //! A value must be contiguous in an RDB, so a large one has a file to itself while it lasts, and whatever
 //! arrives meanwhile spills into another. The spills are appended at the end. The header goes in last, when
@@ -8,9 +8,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{PIECE_BYTES, Piece, Snapshot};
+use super::{Format, PIECE_BYTES, Piece, Snapshot};
+use crate::persist::aof::plain::checksum_line;
+use crate::persist::disk::parent;
 use crate::persist::rdb::{self, Checksum};
-use crate::persist::{Disk, FileId, OpenMode, until};
+use crate::persist::{Disk, FileId, FileSystem, OpenMode, block_on, until};
 
 const HEADER_BYTES: u64 = 9;
 
@@ -28,6 +30,46 @@ struct Writer<'a> {
     target: &'a Path,
     /// The first becomes the RDB.
     lanes: Vec<Lane>,
+}
+
+/// The sole right, among the servers that share a directory, to a dump's temporary files.
+pub struct Reservation<'a> {
+    files: &'a dyn FileSystem,
+    directory: &'a Path,
+    name: String,
+}
+
+impl<'a> Reservation<'a> {
+    pub fn take(files: &'a dyn FileSystem, dump: &'a Path) -> io::Result<Self> {
+        let (directory, name) =
+            (parent(dump), format!("{}/tmp", dump.file_name().unwrap_or_default().display()));
+        match files.claim(directory, &name)? {
+            true => Ok(Self { files, directory, name }),
+            false => Err(io::Error::other("another server is writing the same file")),
+        }
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.files.release(self.directory, &self.name);
+    }
+}
+
+/// Removes the temporary files that a crash left beside `dump`, unless another server is writing them.
+pub fn remove_leftovers(files: &dyn FileSystem, disk: &Disk, dump: &Path) {
+    let prefix = format!("{}.", dump.file_name().unwrap_or_default().display());
+    let lane = |name: &str| name.strip_prefix(&prefix)?.strip_suffix(".tmp")?.parse::<u32>().ok();
+    let mut names = files.list(parent(dump)).unwrap_or_default();
+    names.retain(|name| lane(name).is_some());
+    if !names.is_empty()
+        && let Ok(_reservation) = Reservation::take(files, dump)
+    {
+        for name in names {
+            tracing::info!("Removing {name}, which an unfinished save left");
+            block_on(disk.remove(&dump.with_file_name(name)), || {});
+        }
+    }
 }
 
 /// Replaces `target` durably, or leaves it as it was. Returns the file's size. `made_room` is called when
@@ -55,7 +97,8 @@ pub async fn write_snapshot(
 
 impl Writer<'_> {
     async fn write(&mut self, snapshot: &Snapshot, made_room: &impl Fn()) -> io::Result<u64> {
-        self.add_lane(HEADER_BYTES).await?;
+        let is_rdb = snapshot.cut.format == Format::Rdb;
+        self.add_lane(if is_rdb { HEADER_BYTES } else { 0 }).await?;
         let preamble = snapshot.cut.preamble.0.clone();
         self.append(Piece { checksum: Checksum::of(&preamble), bytes: preamble, part_of: None }).await?;
         loop {
@@ -72,18 +115,24 @@ impl Writer<'_> {
                 None => break,
             }
         }
-        let header = rdb::header(snapshot.version.load(Relaxed));
+        let header = if is_rdb { rdb::header(snapshot.version.load(Relaxed)).to_vec() } else { Vec::new() };
         let mut checksum = Checksum::of(&header);
         self.lanes.iter().for_each(|lane| checksum.combine(lane.checksum));
-        checksum.update(&[rdb::EOF]);
-        let checksum = if snapshot.cut.checksum { checksum.value() } else { 0 };
+        let trailer = if is_rdb {
+            checksum.update(&[rdb::EOF]);
+            let checksum = if snapshot.cut.checksum { checksum.value() } else { 0 };
+            [&[rdb::EOF][..], &checksum.to_le_bytes()].concat()
+        } else {
+            checksum_line(checksum.value()).into()
+        };
 
         let (main, end) = (&self.lanes[0], self.gather_spills().await?);
-        self.disk.write_all(main.file, end, [&[rdb::EOF][..], &checksum.to_le_bytes()].concat()).await?;
-        self.disk.write_all(main.file, 0, header.to_vec()).await?;
+        let len = end + trailer.len() as u64;
+        self.disk.write_all(main.file, end, trailer).await?;
+        self.disk.write_all(main.file, 0, header).await?;
         self.disk.sync(main.file).await?;
         self.disk.publish(&main.path, self.target).await?;
-        Ok(end + 9)
+        Ok(len)
     }
 
     async fn add_lane(&mut self, len: u64) -> io::Result<usize> {

@@ -16,7 +16,7 @@ use super::{DiskUser, Handover, Io};
 use crate::engine::saving::{COORDINATING_CORE, History, Job, SaveState, Shutdown};
 use crate::engine::{Client, Ctx, Engine, Flags, Handle, Local, Plan};
 use crate::persist::aof::LogOrder;
-use crate::persist::snapshot::{Snapshot, write_snapshot};
+use crate::persist::snapshot::{Reservation, Snapshot, write_snapshot};
 use crate::persist::{Completion, Disk, Exchange, until};
 use crate::resp::Reply;
 use rewrite::LogFiles;
@@ -174,13 +174,18 @@ impl Task {
             writing.as_mut().poll(context)
         })
         .await;
-        // The next cut must wait for the walks, unless there will be none.
+        self.end_walks(snapshot).await;
+        outcome
+    }
+
+    /// The next cut must wait for the walks, unless there will be none.
+    async fn end_walks(&self, snapshot: &Snapshot) {
+        let engine = &self.engine;
         let is_last =
             || engine.saving.state().shutdown.as_ref().is_some_and(|request| request.save == Some(false));
         until(|| (snapshot.is_captured() || is_last()).then_some(())).await;
         engine.saving.is_capturing.store(false, Release);
         engine.poke_all();
-        outcome
     }
 
     /// Finishes the running save, whose cut has been made.
@@ -189,7 +194,14 @@ impl Task {
             self.engine.saving.state().running.as_ref().and_then(|running| running.snapshot.clone());
         let (snapshot, config) = (snapshot.expect("a save starts with its cut"), self.engine.config());
         let path = config.dir.join(&config.dbfilename);
-        let outcome = self.write(&snapshot, &path).await;
+        let outcome = match Reservation::take(&*self.engine.files, &path) {
+            Ok(_reservation) => self.write(&snapshot, &path).await,
+            Err(error) => {
+                snapshot.abandon();
+                self.end_walks(&snapshot).await;
+                Err(error)
+            }
+        };
         let mut state = self.engine.saving.state();
         let (job, waiters) = self.end_job(&mut state, outcome.is_ok());
         match &outcome {
@@ -218,6 +230,8 @@ impl Task {
         let history = if running.job == Job::Rewrite { &mut state.rewrites } else { &mut state.saves };
         history.failures_in_a_row = if succeeded { 0 } else { history.failures_in_a_row.saturating_add(1) };
         (history.last_ended_at, history.last_millis) = (now, Some(now - running.started_at));
+        history.last_preserved_bytes =
+            running.snapshot.map_or(0, |snapshot| snapshot.preserved_peak.load(Relaxed));
         (running.job, running.waiters)
     }
 

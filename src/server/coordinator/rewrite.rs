@@ -74,10 +74,12 @@ impl Task {
         self.engine.saving.log_bytes.store(log.bytes, Relaxed);
         self.engine.saving.state().log_base_bytes = log.bytes;
         self.log = Some(files);
+        self.engine.saving.log_is_whole.store(true, Release);
         Ok(())
     }
 
     pub(super) async fn stop_log(&mut self) {
+        self.engine.saving.log_is_whole.store(false, Release);
         self.engine.set_log_on(false);
         self.order_logs(|_| LogOrder::Stop).await;
         self.log = None;
@@ -164,6 +166,7 @@ impl Task {
                     self.discard_unnamed(&files).await;
                 }
                 self.log = (was_on || (stays_on && outcome.is_ok())).then_some(files);
+                self.engine.saving.log_is_whole.store(self.log.is_some(), Release);
                 outcome
             }
             Err(error) => Err(error),

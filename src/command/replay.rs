@@ -1,0 +1,129 @@
+//! Puts the items of a data set into the shards. Keys are routed anew, so the shard count may change.
+
+use super::prelude::*;
+use crate::engine::Flags;
+use crate::persist::aof::plain::each_command;
+use crate::persist::rdb::{Loaded, Record};
+use crate::persist::{Item, Origin};
+use crate::store::Entry;
+
+#[derive(Default)]
+pub struct Replay {
+    /// A log's base keeps its expired keys, since later writes may still depend on them.
+    drops_expired: bool,
+    /// Our log has only commands that succeeded, so a failure means that the data would differ. Old Redis
+    /// also logged some that failed, and ignores their errors.
+    is_lenient: bool,
+    /// Whether a key may replace one that exists.
+    pub overwrites: bool,
+    pub keys_loaded: u64,
+    pub keys_expired: u64,
+    pub commands: u64,
+    pub errors_ignored: u64,
+    pub first_error: Option<String>,
+    out: Reply,
+}
+
+impl Replay {
+    pub fn new(origin: &Origin) -> Self {
+        let (drops_expired, is_lenient) =
+            (matches!(origin, Origin::Dump(_)), matches!(origin, Origin::Redis(_)));
+        Self { drops_expired, is_lenient, ..Self::default() }
+    }
+
+    /// Needs all the shards, and a context that is replaying.
+    #[inline]
+    pub fn apply(&mut self, ctx: &mut Ctx<'_>, item: Item<'_>) -> Result<(), String> {
+        let commands = match item {
+            Item::Record(record) => return self.record(ctx, record),
+            Item::Commands(commands) => commands,
+            Item::Start => {
+                ctx.client.db = 0;
+                return Ok(());
+            }
+            Item::Frame(frame) => {
+                ctx.client.db = 0;
+                frame.effects
+            }
+        };
+        each_command(commands, |words| {
+            self.commands += 1;
+            self.run(ctx, Args(words), self.is_lenient)
+        })
+    }
+
+    /// Makes the loaded data the starting point of `INFO`'s counters.
+    pub fn conclude(&self, engine: &crate::engine::Engine) {
+        if let Some(first) = &self.first_error {
+            tracing::warn!(
+                "{} commands in the AOF failed and were ignored; first, {first}",
+                self.errors_ignored
+            );
+        }
+        let mut state = engine.saving.state();
+        (state.keys_loaded, state.keys_expired_at_load) = (self.keys_loaded, self.keys_expired);
+        state.changes_at_last_save = engine.total(|stats| &stats.changes);
+    }
+
+    #[inline]
+    fn record(&mut self, ctx: &mut Ctx<'_>, record: Record<'_>) -> Result<(), String> {
+        match record {
+            // Redis 4 to 6 kept scripts here, for the `EVALSHA`s that follow.
+            Record::Aux { name: b"lua", value } if self.is_lenient => {
+                self.run(ctx, Args(&[b"SCRIPT", b"LOAD", value]), true)
+            }
+            Record::Aux { .. } => Ok(()),
+            Record::Function(source) => {
+                self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source]), false)
+            }
+            Record::Key { db, .. } if db >= ctx.config().databases => {
+                Err(format!("it has keys in database {db}, but databases is {}", ctx.config().databases))
+            }
+            Record::Key { deadline: Some(deadline), .. } if self.drops_expired && deadline < ctx.now() => {
+                self.keys_expired += 1;
+                Ok(())
+            }
+            Record::Key { db, key, value, deadline, idle_seconds, frequency } => {
+                let mut entry = match value {
+                    Loaded::Str(bytes) => Entry::string(key, bytes, deadline),
+                    Loaded::Value(value) => Entry::value(key, value, deadline),
+                };
+                entry.set_access(ctx.access_clock().restored(idle_seconds, frequency));
+                let place = ctx.engine.place_of(key);
+                let keys = &mut ctx.shard_mut(place.shard).keys;
+                match keys.table(db).find(place.hash, key) {
+                    None => drop(keys.insert(db, place.hash, entry)),
+                    Some(slot) if self.overwrites => keys.replace(db, slot, entry),
+                    Some(_) => {
+                        let key = key[..key.len().min(64)].escape_ascii();
+                        return Err(format!("the key '{key}' occurs twice in database {db}"));
+                    }
+                }
+                self.keys_loaded += 1;
+                Ok(())
+            }
+        }
+    }
+
+    fn run(&mut self, ctx: &mut Ctx<'_>, args: Args<'_>, is_lenient: bool) -> Result<(), String> {
+        let command = super::resolve(args).map_err(|(_, error)| error.text().escape_ascii().to_string())?;
+        let is_select = command.name == "select";
+        let changes_data = command.is(Flags::WRITE | Flags::MAY_WRITE) && !command.is(Flags::ADMIN);
+        if !changes_data && !is_select && command.name != "script|load" {
+            return if is_lenient { Ok(()) } else { Err(format!("{} is not a write", command.name)) };
+        }
+        self.out.bytes.clear();
+        if ctx.call(command, args, &mut self.out) && !self.out.bytes.starts_with(b"-") {
+            return Ok(());
+        }
+        let error =
+            format!("replaying {} gave {}", command.name, self.out.bytes.trim_ascii_end().escape_ascii());
+        // After a failed `SELECT`, the writes would go to the wrong database.
+        if !is_lenient || is_select {
+            return Err(error);
+        }
+        self.errors_ignored += 1;
+        self.first_error.get_or_insert(error);
+        Ok(())
+    }
+}
