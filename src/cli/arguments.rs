@@ -13,12 +13,17 @@ const PLACE: &str = "command line";
 pub(super) enum Request {
     Help,
     Version,
+    /// A subcommand, which reads the arguments itself.
+    Tool,
     Serve(Box<Config>),
 }
 
 /// The file applies first, then standard input if `-` is the first or last argument, then the flags.
 pub(super) fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Request, Failure> {
     let mut arguments: Vec<OsString> = arguments.collect();
+    if arguments.first().is_some_and(super::tools::is_named) {
+        return Ok(Request::Tool);
+    }
     if arguments.iter().any(|word| word == "--help") || arguments.first().is_some_and(|word| word == "-h") {
         return Ok(Request::Help);
     }
@@ -86,7 +91,7 @@ mod tests {
     fn config(words: &[&str]) -> Result<Config, String> {
         match parse(words.iter().map(OsString::from)).map_err(|error| error.to_string())? {
             Request::Serve(config) => Ok(*config),
-            Request::Help | Request::Version => Err("not a request to serve".to_owned()),
+            Request::Help | Request::Version | Request::Tool => Err("not a request to serve".to_owned()),
         }
     }
 

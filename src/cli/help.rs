@@ -6,6 +6,7 @@ const USAGE: &str = "\
 Holdfast, a Redis-compatible server.
 
 Usage: holdfast [file.conf] [--name value ...] [-]
+       holdfast check | export | inspect PATH ...   (each has its own --help)
        holdfast --help | --version
 
 The file has the format of redis.conf, and - reads one from standard input. Flags override both.

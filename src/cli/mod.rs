@@ -1,4 +1,4 @@
-//! The command line: `holdfast [file.conf] [--name value ...]`, read as `redis-server` reads it.
+//! The command line: `holdfast [file.conf] [--name value ...]`, read as `redis-server` reads it, or a tool.
 //!
 //! Whatever stops start-up is reported as one line on standard error, with exit status 1.
 
@@ -6,6 +6,7 @@ mod arguments;
 mod help;
 mod log;
 mod process;
+mod tools;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -23,6 +24,7 @@ pub fn run() -> ExitCode {
     let outcome = arguments::parse(std::env::args_os().skip(1)).and_then(|request| match request {
         Request::Help => print(&help::text()),
         Request::Version => print(&format!("holdfast {VERSION}\n")),
+        Request::Tool => tools::run(),
         Request::Serve(config) => serve(*config),
     });
     match outcome {
