@@ -1,9 +1,9 @@
 //! Whether a request may run: the checks that come before any latch, in Redis's order.
 
 use super::prelude::*;
-use super::table;
+use super::{script, table};
 use crate::config::Config;
-use crate::engine::{Client, Engine, Flags, Local, Plan, Queued};
+use crate::engine::{Client, Engine, Flags, Group, Local, Plan, Queued, Traits};
 
 /// How much of a client's words an error repeats.
 const QUOTED_BYTES_MAX: usize = 128;
@@ -77,6 +77,9 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
             command.name
         )));
     }
+    if client.traits.contains(Traits::MONITOR) && command.is(Flags::READONLY | Flags::WRITE) {
+        return Err(CommandError::Message("Replica can't interact with the keyspace"));
+    }
     if engine.saving.is_loading() && !command.is(Flags::LOADING) {
         return Err(CommandError::line("LOADING Redis is loading the dataset in memory"));
     }
@@ -93,6 +96,24 @@ pub fn check_memory(local: &Local, flags: Flags) -> Outcome {
         return Err(CommandError::line("OOM command not allowed when used memory > 'maxmemory'."));
     }
     Ok(())
+}
+
+/// Whether a command must wait for the end of the `CLIENT PAUSE` that is on.
+#[cold]
+pub fn is_paused(engine: &Engine, client: &Client, command: &Command, args: Args<'_>) -> bool {
+    let writes = |command: &Command, args: Args<'_>| match command.group {
+        Group::Scripting if command.is(Flags::MAY_WRITE) => {
+            !script::declares_no_writes(engine, command, args)
+        }
+        Group::PubSub => command.name.ends_with("publish"),
+        _ => command.is(Flags::WRITE) || command.flags.contains(Flags::READONLY | Flags::MAY_WRITE),
+    };
+    let queue = client.transaction.iter().filter(|_| command.is(Flags::TRANSACTION));
+    let mut queue = queue.flat_map(|transaction| &transaction.queue);
+    !client.traits.intersects(Traits::REPLICA | Traits::MASTER)
+        && (engine.pause.stops_reads()
+            || writes(command, args)
+            || queue.any(|queued| Args::with(&queued.words, |args| writes(queued.command, args))))
 }
 
 /// Refuses a write that could not be kept.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::database_index;
 use super::prelude::*;
-use crate::engine::REDIS_VERSION;
+use crate::engine::{REDIS_VERSION, Replies, Traits};
 use crate::number::parse_i64;
 use crate::resp::Protocol;
 
@@ -139,6 +139,8 @@ fn reset(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.client.authenticated = ctx.config().requirepass.is_none();
     (ctx.client.db, ctx.client.no_touch, ctx.client.transaction) = (0, false, None);
     ctx.client.handle.name.lock().clear();
+    ctx.client.traits -= Traits::NO_EVICT;
+    ctx.client.replies = Replies::On;
     out.status("RESET");
     Ok(())
 }

@@ -95,6 +95,9 @@ fn clients(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("connected_clients", ctx.engine.clients.lock().len());
     fields.add("maxclients", ctx.config().maxclients);
     fields.add("blocked_clients", ctx.engine.total(|stats| &stats.blocked_clients));
+    fields.add("tracking_clients", ctx.hub().tracking.client_count());
+    let handles = ctx.engine.client_handles();
+    fields.add("pubsub_clients", handles.iter().filter(|handle| handle.profile.is_subscribed()).count());
     fields.add("watching_clients", ctx.engine.total(|stats| &stats.watching_clients));
     fields.add("total_blocking_keys", ctx.shards().map(|shard| shard.blocking_keys().0).sum::<usize>());
     fields.add(
@@ -211,6 +214,9 @@ fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     };
     fields.add("latest_fork_usec", pause);
     fields.add("total_forks", cuts);
+    for (name, size) in ["keys", "items", "prefixes"].iter().zip(ctx.hub().tracking.sizes()) {
+        fields.add(format_args!("tracking_total_{name}"), size);
+    }
     fields.add("total_error_replies", engine.total(|stats| &stats.error_replies));
     fields.add(
         "client_query_buffer_limit_disconnections",

@@ -2,6 +2,8 @@
 
 mod admission;
 mod bitmap;
+mod catalog;
+mod client;
 mod collection;
 mod config;
 mod connection;
@@ -17,6 +19,7 @@ mod info;
 mod keyspace;
 mod lcs;
 mod list;
+mod monitoring;
 mod object;
 mod persistence;
 mod pubsub;
@@ -33,7 +36,7 @@ pub mod table;
 mod transaction;
 mod wait;
 
-pub use admission::{admit, enqueue, refuse, resolve};
+pub use admission::{admit, enqueue, is_paused, refuse, resolve};
 
 /// What every family needs.
 mod prelude {
@@ -72,6 +75,9 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, info::COMMANDS),
     (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
+    (Group::Connection, client::COMMANDS),
+    (Group::Server, catalog::COMMANDS),
+    (Group::Server, monitoring::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Scripting, script::eval::COMMANDS),
     (Group::Scripting, script::function::COMMANDS),

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Release;
 
 use hashbrown::HashMap;
 
-use super::{Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Parked, ShardSet};
+use super::{Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Parked, Replies, ShardSet};
 use crate::number::parse_f64;
 use crate::resp::Reply;
 
@@ -46,7 +46,7 @@ pub struct Wait<'a> {
 
 pub struct Waiter {
     client: Client,
-    command: &'static Command,
+    pub command: &'static Command,
     words: Vec<Box<[u8]>>,
     keys: Vec<Box<[u8]>>,
     kind: WaitFor,
@@ -179,7 +179,9 @@ impl Ctx<'_> {
         }
         self.count_waiter(waiter, -1);
         let mut out = Reply::new(handle.protocol());
-        answer(&mut out);
+        if waiter.client.replies == Replies::On {
+            answer(&mut out);
+        }
         handle.deliver(self.engine, &out.bytes, self.gate, true);
         true
     }

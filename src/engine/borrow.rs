@@ -116,7 +116,9 @@ impl Engine {
             ticket: Ticket { time: local.now, ..Ticket::default() },
             gate: 0,
         };
-        if plan.shards.is_empty() && !plan.needs_hub() {
+        // A monitor sees even commands without keys, except those that must get past a busy script.
+        let is_observed = || self.observed.load(Acquire) && self.busy.current().is_none();
+        if plan.shards.is_empty() && !plan.needs_hub() && !is_observed() {
             return Ok(borrowed);
         }
         while borrowed.set != plan.shards {
@@ -151,6 +153,11 @@ impl Engine {
         Ok(borrowed)
     }
 
+    /// A look at the hub without a ticket, unless it is held.
+    pub fn peek_hub<R>(&self, look: impl FnOnce(&Hub) -> Option<R>) -> Option<R> {
+        look(&*self.hub.try_lock()?)
+    }
+
     /// One shard's latch without a ticket, for work that no client can observe.
     pub fn latch_shard(&self, shard: usize, patient: bool) -> Option<MutexGuard<'_, Shard>> {
         latch(&self.shards[shard], patient).ok()
@@ -171,6 +178,12 @@ impl Borrowed<'_> {
         }
     }
 
+    /// Whether pushes can be produced under it.
+    #[inline]
+    pub fn holds_hub(&self) -> bool {
+        self.hub.is_some()
+    }
+
     /// The view that commands get. Their effects gather in `local.effects`.
     #[inline]
     pub fn context<'a>(&'a mut self, local: &'a mut Local, client: &'a mut Client) -> Ctx<'a> {
@@ -189,6 +202,9 @@ impl Borrowed<'_> {
 impl Drop for Borrowed<'_> {
     #[inline]
     fn drop(&mut self) {
+        if let Some(hub) = &mut self.hub {
+            hub.tracking.settle(self.engine, self.gate);
+        }
         if self.is_fence {
             self.engine.sequencer.lock().fences -= 1;
         }

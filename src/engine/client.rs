@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 
 use super::hub::Subscriptions;
-use super::{Command, Engine, Flags, Mail, Plan, ShardSet, Waiter};
-use crate::resp::Protocol;
+use super::{Command, Ctx, Engine, Flags, Mail, Plan, Profile, ShardSet, Traits, Waiter};
+use crate::resp::{Protocol, Reply};
 
 /// A connected socket.
 #[derive(Clone, Debug, Default)]
@@ -44,6 +44,9 @@ pub struct Handle {
     pub peer: Peer,
     pub connected_at: i64,
     pub name: Mutex<Vec<u8>>,
+    /// The name of its ACL user.
+    pub user: Mutex<Box<[u8]>>,
+    pub profile: Profile,
     pub speaks_resp3: AtomicBool,
     /// Set when the connection has ended, or must.
     closed: AtomicBool,
@@ -62,6 +65,7 @@ impl Handle {
             token,
             peer,
             connected_at: engine.clock.now(),
+            user: Mutex::new((*b"default").into()),
             ..Self::default()
         }
     }
@@ -127,10 +131,23 @@ pub enum Parked {
     OnServer,
 }
 
+/// What `CLIENT REPLY` has chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    SkipOne,
+    /// Its own reply and the next.
+    SkipTwo,
+}
+
 pub struct Client {
     pub handle: Arc<Handle>,
     pub db: usize,
     pub authenticated: bool,
+    pub(super) admission_version: u64,
+    pub traits: Traits,
+    pub replies: Replies,
     /// Whether its reads leave the access time of keys alone.
     pub no_touch: bool,
     /// Close the connection once its replies are sent.
@@ -148,6 +165,9 @@ impl Client {
             handle,
             db: 0,
             authenticated: true,
+            admission_version: 0,
+            traits: Traits::empty(),
+            replies: Replies::On,
             no_touch: false,
             quitting: false,
             parked: None,
@@ -165,14 +185,37 @@ impl Client {
 
     /// Enough of the client to run a data command for it on another core.
     pub fn stand_in(&self) -> Self {
-        Self { db: self.db, no_touch: self.no_touch, ..Self::new(self.handle.clone()) }
+        Self {
+            db: self.db,
+            no_touch: self.no_touch,
+            replies: self.replies,
+            admission_version: self.admission_version,
+            ..Self::new(self.handle.clone())
+        }
     }
 
     /// What each of its commands needs beyond its row. A client that receives pushes runs under the hub's
     /// latch, which puts its replies and its pushes in ticket order.
     #[inline]
     pub fn standing_flags(&self) -> Flags {
-        if self.subscriptions.is_some() { Flags::HUB } else { Flags::empty() }
+        let receives_pushes =
+            self.subscriptions.is_some() || self.traits.intersects(Traits::TRACKING | Traits::MONITOR);
+        if receives_pushes { Flags::HUB } else { Flags::empty() }
+    }
+
+    /// Ends a request whose reply begins at `start`, and drops that reply if the client does not want it.
+    #[inline]
+    pub fn end_request(&mut self, command: Option<&Command>, out: &mut Reply, start: usize) {
+        self.replies = match self.replies {
+            Replies::On => return,
+            Replies::Off => Replies::Off,
+            Replies::SkipOne => Replies::On,
+            Replies::SkipTwo => Replies::SkipOne,
+        };
+        // What confirms a subscription is a push rather than a reply.
+        if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBER)) {
+            out.bytes.truncate(start);
+        }
     }
 
     /// What `EXEC` needs: the watched keys and the queued commands.
@@ -189,5 +232,17 @@ impl Client {
 
     pub fn watched_keys(&self) -> usize {
         self.watched.len()
+    }
+}
+
+impl Ctx<'_> {
+    /// Closes a connection. The caller's own closes after its reply.
+    pub fn disconnect(&mut self, handle: &Handle) {
+        if handle.id == self.client.handle.id {
+            self.client.quitting = true;
+        } else {
+            handle.close(self.engine);
+            self.engine.clients.lock().remove(&handle.id);
+        }
     }
 }

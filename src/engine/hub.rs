@@ -1,11 +1,12 @@
-//! What belongs to no key: subscriptions. The hub has its own latch, taken after those of the shards.
+//! What belongs to no key: subscriptions, monitors and tracking. The hub has its own latch, taken after those of the shards.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use hashbrown::{HashMap, HashSet};
 
+use super::tracking::Tracking;
 use super::{Ctx, Event, Handle};
 use crate::config::{Config, EventClass};
 use crate::glob;
@@ -28,6 +29,8 @@ type Subscribers = BTreeMap<u64, Arc<Handle>>;
 pub struct Hub {
     /// The Lua interpreters. Their type belongs to the commands.
     pub interpreters: Option<Box<dyn std::any::Any + Send>>,
+    pub tracking: Tracking,
+    pub(super) monitors: Subscribers,
     subscribers: [HashMap<Box<[u8]>, Subscribers, ahash::RandomState>; 3],
 }
 
@@ -35,6 +38,8 @@ impl Hub {
     /// Whether ordinary commands have side effects here, and so must all hold the hub.
     pub(super) fn observes(&self, config: &Config) -> bool {
         config.notify_keyspace_events.intersects(EventClass::KEYSPACE | EventClass::KEYEVENT)
+            || self.tracking.client_count() > 0
+            || !self.monitors.is_empty()
     }
 
     /// Each channel or pattern with its number of subscribers.
@@ -51,6 +56,7 @@ impl Ctx<'_> {
     /// Call after changing what [`Hub::observes`] reads. Turning it on needs all the shards.
     pub fn update_observed(&mut self) {
         let config = self.local.config.clone();
+        self.hub().tracking.keys_max = config.tracking_table_max_keys;
         self.observed = self.hub().observes(&config);
         self.engine.observed.store(self.observed, Release);
     }
@@ -59,12 +65,19 @@ impl Ctx<'_> {
         let handle = self.client.handle.clone();
         self.client.subscriptions.get_or_insert_default()[kind as usize].insert(name.into());
         self.hub().subscribers[kind as usize].entry(name.into()).or_default().insert(handle.id, handle);
+        self.show_subscriptions(kind);
+    }
+
+    fn show_subscriptions(&self, kind: Channels) {
+        let count = self.client.subscriptions.as_ref().map_or(0, |own| own[kind as usize].len());
+        self.client.handle.profile.subscriptions[kind as usize].store(count, Relaxed);
     }
 
     pub fn unsubscribe(&mut self, kind: Channels, name: &[u8]) {
         if !self.client.subscriptions.as_mut().is_some_and(|own| own[kind as usize].remove(name)) {
             return;
         }
+        self.show_subscriptions(kind);
         self.client.subscriptions.take_if(|own| own.iter().all(HashSet::is_empty));
         let id = self.client.handle.id;
         let all = &mut self.hub().subscribers[kind as usize];
@@ -78,6 +91,8 @@ impl Ctx<'_> {
 
     /// Takes the client out of everything in the hub, silently.
     pub fn leave_hub(&mut self) {
+        self.stop_tracking();
+        self.stop_monitoring();
         let Some(own) = self.client.subscriptions.clone() else { return };
         for kind in [Channels::Plain, Channels::Patterns, Channels::Sharded] {
             own[kind as usize].iter().for_each(|name| self.unsubscribe(kind, name));
@@ -90,12 +105,14 @@ impl Ctx<'_> {
         let send = |subscribers: &Subscribers, words: &[&[u8]]| {
             let mut push = Reply::new(Protocol::Resp2);
             push.bulks(words);
-            for handle in subscribers.values() {
+            let mut receivers = 0;
+            for handle in subscribers.values().filter(|handle| !handle.is_closed()) {
+                receivers += 1;
                 // The protocols differ only in the first byte.
                 push.bytes[0] = if handle.protocol() == Protocol::Resp3 { b'>' } else { b'*' };
                 handle.deliver(engine, &push.bytes, gate, false);
             }
-            subscribers.len()
+            receivers
         };
         let [plain, patterns, shard_channels] = &self.hub().subscribers;
         if sharded {

@@ -12,6 +12,7 @@ mod args;
 mod blocking;
 pub mod borrow;
 mod busy;
+mod category;
 mod client;
 mod clock;
 mod command;
@@ -23,13 +24,17 @@ mod eviction;
 mod hub;
 mod local;
 mod mail;
+mod pause;
 pub mod post;
+mod profile;
 pub mod saving;
 mod scripts;
 mod sequencer;
 mod shard;
 mod stats;
+mod tracking;
 mod watch;
+mod witness;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -42,7 +47,8 @@ pub use args::Args;
 pub use blocking::{Wait, WaitFor, Waiter};
 pub use borrow::Plan;
 pub use busy::{Busy, BusyWith};
-pub use client::{Client, Delivery, Handle, Parked, Peer, Queued, Transaction};
+pub use category::Categories;
+pub use client::{Client, Delivery, Handle, Parked, Peer, Queued, Replies, Transaction};
 pub use clock::Clock;
 pub use command::{Access, Command, Flags, Group, Keys, Outcome};
 pub use context::{Ctx, Event, Host, Ttl};
@@ -53,10 +59,14 @@ pub use eviction::{Exempt, Relief, Victims};
 pub use hub::{Channels, Hub};
 pub use local::{Chore, Local};
 pub use mail::{Mail, Mailbox};
+pub use pause::Pause;
+pub use profile::{ClientKind, Profile, Traits};
 pub use scripts::{LongScript, Scripts};
 pub use sequencer::Ticket;
 pub use shard::{Place, Shard, ShardSet};
 pub use stats::{CommandStats, Counter, Stats};
+pub use tracking::{Tracker, TrackingOptions};
+pub use witness::SlowLog;
 
 use crate::config::{Config, IoBackend};
 use crate::persist::{FileSystem, Watermarks};
@@ -81,6 +91,11 @@ pub struct Engine {
     /// While there are any, writes borrow, since only a borrower can be made to wait.
     shards_behind_snapshot: AtomicUsize,
     next_client_id: AtomicU64,
+    admission_version: AtomicU64,
+    /// Every row of the command table, by id.
+    pub commands: Box<[&'static Command]>,
+    pub pause: Pause,
+    pub slow_log: Mutex<SlowLog>,
     pub clock: Clock,
     pub files: Arc<dyn FileSystem>,
     pub saving: Saving,
@@ -107,7 +122,14 @@ pub struct CoreShared {
 
 impl Engine {
     /// `config.shards` must be resolved. `seed` decides every random choice.
-    pub fn new(config: Config, commands: usize, clock: Clock, files: Arc<dyn FileSystem>, seed: u64) -> Self {
+    pub fn new(
+        config: Config,
+        mut commands: Box<[&'static Command]>,
+        clock: Clock,
+        files: Arc<dyn FileSystem>,
+        seed: u64,
+    ) -> Self {
+        commands.sort_unstable_by_key(|command| command.id);
         let mut random = fastrand::Rng::with_seed(seed);
         let hasher = KeyHasher::new(&mut random);
         let sequencer = Sequencer::default();
@@ -115,7 +137,7 @@ impl Engine {
         let core = |_| {
             CoreShared {
                 mailbox: Mailbox::default(),
-                stats: Stats::new(commands),
+                stats: Stats::new(commands.len()),
                 connections: 0.into(),
                 io_backend: OnceLock::new(),
             }
@@ -135,6 +157,10 @@ impl Engine {
             shards_behind_snapshot: AtomicUsize::new(0),
             next_client_id: AtomicU64::new(1),
             clients: Mutex::default(),
+            admission_version: AtomicU64::new(0),
+            commands,
+            pause: Pause::default(),
+            slow_log: Mutex::default(),
             scripts: Scripts::default(),
             active_expiry: AtomicBool::new(true),
             started_at: clock.now(),
@@ -174,6 +200,20 @@ impl Engine {
 
     pub fn next_client_id(&self) -> u64 {
         self.next_client_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// A row by its full name, such as `config|get`, in any case.
+    pub fn command_named(&self, name: &[u8]) -> Option<&'static Command> {
+        self.commands.iter().copied().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    pub fn client_handle(&self, id: i64) -> Option<Arc<Handle>> {
+        self.clients.lock().get(&u64::try_from(id).ok()?).cloned()
+    }
+
+    /// In the order of their ids.
+    pub fn client_handles(&self) -> Vec<Arc<Handle>> {
+        self.clients.lock().values().cloned().collect()
     }
 
     /// The sum of one counter over all cores.

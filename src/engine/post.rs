@@ -241,7 +241,8 @@ impl Engine {
         (descriptor.shards, descriptor.batch) = (plan.shards, Arc::downgrade(&batch));
 
         let mut sequencer = self.sequencer.lock();
-        if sequencer.fences > 0 || sequencer.writes_are_frozen || !self.may_post(plan) {
+        let is_admitted = batch.runs.first().is_none_or(|oldest| self.admission_is_current(&oldest.client));
+        if sequencer.fences > 0 || !is_admitted || sequencer.writes_are_frozen || !self.may_post(plan) {
             return Err(batch);
         }
         let ticket = sequencer.ticket(self, local.core, local.now, plan.may_write());

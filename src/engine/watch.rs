@@ -4,7 +4,7 @@
 //! entries in shards that are not held can be removed later.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use hashbrown::HashMap;
 
@@ -63,6 +63,7 @@ impl Ctx<'_> {
         {
             watchers.push(Watcher { db, handle, generation });
             self.stats.watching_clients.add(u64::from(self.client.watched.is_empty()));
+            self.client.handle.profile.watch_generation.store(generation, Relaxed);
             self.client.watched.push((db, key.into()));
         }
     }

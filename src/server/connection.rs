@@ -56,6 +56,11 @@ impl Connection {
         self.input.len() - self.input_start
     }
 
+    #[inline]
+    pub fn show_traffic(&self) {
+        self.client.handle.profile.note_traffic(self.last_active_at, self.pending_input(), self.output.len());
+    }
+
     /// Whether its next command waits for the server, rather than for the client or for other clients.
     #[inline]
     pub fn is_waiting(&self) -> bool {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::connection::Connection;
 use super::{Token, Turn};
 use crate::config::OutputLimit;
-use crate::engine::{Chore, Client, Handle, Mail, Parked, Peer, Stats};
+use crate::engine::{Chore, Client, Handle, Mail, Parked, Peer, Stats, Traits};
 
 /// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
 const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
@@ -116,13 +116,16 @@ impl<'a> Turn<'a> {
             connection.is_stalled = true;
             self.core.ready.push(token);
         }
+        connection.client.show();
+        connection.show_traffic();
         let wants_input = !connection.is_waiting() || connection.pending_input() < WAITING_INPUT_BYTES_MAX;
         if std::mem::replace(&mut connection.is_receiving, wants_input) != wants_input {
             self.io.set_receiving(token, wants_input);
         }
         // A client that has gone must not be handed an element.
-        let has_left =
-            connection.input_has_ended && matches!(connection.client.parked, Some(Parked::OnKeys(_)));
+        let has_left = connection.input_has_ended
+            && (matches!(connection.client.parked, Some(Parked::OnKeys(_)))
+                || connection.client.traits.contains(Traits::PAUSED));
         let must_close =
             has_left || connection.client.handle.is_closed() || self.is_over_limit(&mut connection);
         if !std::mem::replace(&mut connection.is_unflushed, true) {
@@ -178,8 +181,9 @@ impl<'a> Turn<'a> {
         let (now, timeout) = (self.local.now, i64::from(self.local.config.timeout) * 1000);
         for token in self.core.connections.tokens() {
             let Some(connection) = self.core.connections.get(token) else { continue };
-            let may_time_out =
-                timeout > 0 && connection.can_run() && connection.client.standing_flags().is_empty();
+            let listens = connection.client.subscriptions.is_some()
+                || connection.client.traits.contains(Traits::MONITOR);
+            let may_time_out = timeout > 0 && connection.can_run() && !listens;
             if may_time_out && now - connection.last_active_at > timeout && !connection.output.is_held() {
                 self.close(token);
             } else if connection.over_soft_limit_since.is_some() {
@@ -195,6 +199,7 @@ impl<'a> Turn<'a> {
         if let Some(connection) = self.core.connections.get(token) {
             connection.output.finish_send(buffer);
             connection.last_active_at = self.local.now;
+            connection.show_traffic();
             let has_more =
                 connection.output.len() > 0 || connection.client.quitting || connection.input_has_ended;
             if has_more && !std::mem::replace(&mut connection.is_unflushed, true) {
@@ -257,7 +262,8 @@ impl<'a> Turn<'a> {
         self.core.connections.forget(token);
         self.forget_timeout(&connection);
         self.io.close(token);
-        let client = connection.client;
+        let mut client = connection.client;
+        self.mark_paused(&mut client, false);
         client.handle.close(self.engine);
         self.engine.clients.lock().remove(&client.handle.id);
         self.engine.cores[self.local.core].connections.fetch_sub(1, Relaxed);

@@ -43,7 +43,7 @@ pub type Handover = Arc<parking_lot::Mutex<Option<Recovered>>>;
 
 /// `config.shards` must be resolved. `seed` decides every random choice.
 pub fn new_engine(config: Config, clock: Clock, files: Arc<dyn FileSystem>, seed: u64) -> Arc<Engine> {
-    Arc::new(Engine::new(config, table::row_count(), clock, files, seed))
+    Arc::new(Engine::new(config, table::rows().collect(), clock, files, seed))
 }
 
 pub struct Worker {

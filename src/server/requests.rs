@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::connection::{self, Connection};
 use super::{Nested, Turn};
 use crate::command;
-use crate::engine::{Args, Command, Flags, Parked, Place, Plan};
+use crate::engine::{Args, Client, Command, Flags, Parked, Place, Plan, Replies, Traits};
 use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
 /// Bounds how long a run holds its latches.
@@ -200,6 +200,8 @@ impl Turn<'_> {
         let has_room = self.make_room(first.plan.flags);
         let (client, out, args) =
             (&mut connection.client, &mut connection.output.reply, first.args(requests.words));
+        engine.refresh_admission(client);
+        let reply_start = out.bytes.len();
         let admitted = first.command.map_or_else(|| command::resolve(args), Ok).and_then(|command| {
             command::admit(engine, self.local, client, command, out)
                 .map(|()| command)
@@ -213,15 +215,30 @@ impl Turn<'_> {
             }
             Err(refusal) => {
                 command::refuse(engine, self.local, client, refusal, out);
+                client.end_request(None, out, reply_start);
                 return 1;
             }
         };
+        client.handle.profile.note_command(command.id);
+        let in_pause = engine.pause.is_on(self.local.now);
+        if in_pause || client.traits.contains(Traits::PAUSED) {
+            if connection.is_in_batch {
+                return 0;
+            }
+            let must_wait = in_pause && command::is_paused(engine, client, command, args);
+            self.mark_paused(client, must_wait);
+            if must_wait {
+                return self.set_aside(connection);
+            }
+        }
         if client.transaction.is_some() && !command.is(Flags::NOT_QUEUED) {
             command::enqueue(client, command, args, first.plan, out);
+            client.end_request(None, out, reply_start);
             return 1;
         }
         let (mut plan, mut len) = (first.plan, 1);
-        for next in requests.parsed[1..].iter().take_while(|next| first.joins_runs() && next.joins_runs()) {
+        let may_grow = first.joins_runs() && !in_pause;
+        for next in requests.parsed[1..].iter().take_while(|next| may_grow && next.joins_runs()) {
             if next
                 .command
                 .is_none_or(|command| command::admit(engine, self.local, client, command, out).is_err())
@@ -231,13 +248,22 @@ impl Turn<'_> {
             plan |= next.plan;
             len += 1;
         }
-        plan.flags |= client.standing_flags();
+        // What may get past a busy script cannot wait for the hub, which the script holds.
+        if (command.flags & (Flags::ALLOW_BUSY | Flags::SUBSCRIBER)) != Flags::ALLOW_BUSY
+            || engine.busy.current().is_none()
+        {
+            plan.flags |= client.standing_flags();
+        }
         if command.is(Flags::TRANSACTION) {
             plan |= client.transaction_plan(engine);
         }
         let run = Requests { parsed: &requests.parsed[..len], ..requests };
         let may_run = has_room || !plan.flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE);
-        if may_run && first.joins_runs() && self.try_to_stage(connection, run, start, plan) {
+        if let Some(last) = run.parsed[len - 1].command {
+            client.handle.profile.note_command(last.id);
+        }
+        let may_post = may_run && may_grow && client.replies == Replies::On;
+        if may_post && self.try_to_stage(connection, run, start, plan) {
             len
         } else if connection.is_in_batch {
             0
@@ -245,6 +271,14 @@ impl Turn<'_> {
             len
         } else {
             self.set_aside(connection)
+        }
+    }
+
+    /// A paused client counts as blocked.
+    pub(super) fn mark_paused(&self, client: &mut Client, is_paused: bool) {
+        if client.traits.contains(Traits::PAUSED) != is_paused {
+            client.traits.toggle(Traits::PAUSED);
+            self.stats().blocked_clients.add(if is_paused { 1 } else { u64::MAX });
         }
     }
 
@@ -259,9 +293,13 @@ impl Turn<'_> {
     fn run_borrowed(&mut self, connection: &mut Connection, run: Requests<'_>, plan: Plan) -> bool {
         let Some(mut borrowed) = self.borrow(plan) else { return false };
         let (ticket, Connection { client, output, .. }) = (borrowed.ticket, &mut *connection);
+        if !self.engine.admission_is_current(client) {
+            drop(borrowed);
+            self.log_effects(ticket);
+            return false;
+        }
         // Pushes from earlier tickets go before these replies, and a command's own go right after its reply.
-        let receives_pushes =
-            !client.standing_flags().is_empty() || plan.flags.intersects(Flags::HUB | Flags::ALL_SHARDS);
+        let receives_pushes = borrowed.holds_hub();
         if receives_pushes {
             connection::take_delivery(client, output);
         }
@@ -277,7 +315,9 @@ impl Turn<'_> {
         }
         for request in run.parsed {
             let command = request.command.expect("it was admitted");
+            let reply_start = output.reply.bytes.len();
             ctx.execute(command, request.args(run.words), request.place, &mut output.reply);
+            ctx.client.end_request(Some(command), &mut output.reply, reply_start);
             if receives_pushes && ctx.client.parked.is_none() {
                 connection::take_delivery(ctx.client, output);
             }

@@ -77,7 +77,8 @@ impl Turn<'_> {
     pub(super) fn eviction_step(&mut self) -> Relief {
         let engine = self.engine;
         self.report_log_memory();
-        if engine.saving.is_loading() || engine.busy.current().is_some() {
+        if engine.saving.is_loading() || engine.busy.current().is_some() || engine.pause.is_on(self.local.now)
+        {
             return Relief::Delayed;
         }
         let Some(shard) = self.local.victims.next_shard() else { return engine.survey(self.local) };

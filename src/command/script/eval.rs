@@ -80,6 +80,10 @@ impl Cache {
         Ok(digest)
     }
 
+    pub(super) fn flags_of(&self, digest: &[u8]) -> Option<ScriptFlags> {
+        self.scripts.get(&parse_digest(digest)?)?.flags
+    }
+
     fn make_room(&mut self, stats: &Stats) {
         while self.queue.len() >= EVICTABLE_MAX
             && let Some((queued_at, digest)) = self.queue.pop_first()
@@ -140,6 +144,7 @@ fn parse_digest(word: &[u8]) -> Option<Digest> {
 }
 
 fn eval(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.show_to_monitors(args);
     let key_count = key_count(args, args.integer(2)?)?;
     with_cache(ctx, |ctx, cache| {
         let digest = cache.add(args[1], true, ctx.stats)?;
@@ -148,6 +153,7 @@ fn eval(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn evalsha(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.show_to_monitors(args);
     let digest = parse_digest(args[1]).ok_or_else(no_script)?;
     let key_count = key_count(args, args.integer(2)?)?;
     with_cache(ctx, |ctx, cache| cache.run(ctx, &digest, args, key_count, out))

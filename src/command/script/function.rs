@@ -52,6 +52,7 @@ fn change(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut Libraries) -> 
 }
 
 fn fcall(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.show_to_monitors(args);
     let key: SmallVec<[u8; 64]> = args[1].iter().map(u8::to_ascii_lowercase).collect();
     with_libraries(ctx, |ctx, libraries| {
         let (function, _) =

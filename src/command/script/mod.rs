@@ -26,6 +26,7 @@ mod shebang;
 mod strings;
 
 use super::prelude::*;
+use crate::engine::{Engine, Hub};
 
 const KEYS: &[Keys] = &[Keys::Counted(2, Access::READ_WRITE)];
 const READ_KEYS: &[Keys] = &[Keys::Counted(2, Access::READ)];
@@ -47,6 +48,22 @@ fn with_interpreters<R>(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut 
 }
 
 /// Checks `numkeys`, the third word of every command that runs a script.
+/// Whether the script or function that a command would run has the `no-writes` flag. In doubt, it has not.
+pub fn declares_no_writes(engine: &Engine, command: &Command, args: Args<'_>) -> bool {
+    let stored = |hub: &Hub| {
+        let interpreters = hub.interpreters.as_ref()?.downcast_ref::<Interpreters>()?;
+        if command.name == "evalsha" {
+            return interpreters.cache.as_ref()?.flags_of(args[1]);
+        }
+        Some(interpreters.libraries.as_ref()?.functions.get(&args[1].to_ascii_lowercase()[..])?.0.flags)
+    };
+    let flags = match command.name {
+        "eval" => shebang::parse_script(args[1]).ok().and_then(|(flags, _)| flags),
+        _ => engine.peek_hub(stored),
+    };
+    flags.is_some_and(|flags| flags.contains(shebang::ScriptFlags::NO_WRITES))
+}
+
 fn key_count(args: Args<'_>, given: i64) -> Result<usize, CommandError> {
     match usize::try_from(given) {
         Ok(count) if count <= args.from(3).len() => Ok(count),

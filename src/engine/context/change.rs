@@ -88,9 +88,17 @@ impl Ctx<'_> {
         self.ticket.log_is_on
     }
 
-    /// Tells those who watch or wait for `key` that it changed.
+    /// Tells those who watch, cache or wait for `key` that it changed.
     #[inline]
     pub(super) fn signal(&mut self, key: &[u8], place: Place) {
+        if self.observed {
+            self.invalidate(key, self.call.changed);
+        }
+        self.signal_in_shard(key, place);
+    }
+
+    #[inline]
+    fn signal_in_shard(&mut self, key: &[u8], place: Place) {
         self.shard(place.shard).watchers.spoil(self.client.db, key);
         self.wake_waiters_at(key, place);
     }
@@ -245,6 +253,9 @@ impl Ctx<'_> {
 
     /// Empties a database, and returns how many keys it had. Needs all the shards.
     pub fn flush(&mut self, db: usize) -> usize {
+        if self.observed && !std::mem::replace(&mut self.call.flushed, true) {
+            self.invalidate_all();
+        }
         self.signal_whole_db(db, db);
         let keys = self.shards().map(|shard| shard.keys.table(db).len()).sum();
         self.shards_mut().for_each(|shard| shard.keys.flush(db));
@@ -263,7 +274,7 @@ impl Ctx<'_> {
         let keys = self.shards().flat_map(|shard| shard.watchers.keys().chain(shard.waiters.keys()));
         for key in keys.map(Box::<[u8]>::from).collect::<Vec<_>>() {
             if [db, other].into_iter().any(|db| self.in_db(db, |ctx| ctx.exists(&key))) {
-                self.in_db(db, |ctx| ctx.signal(&key, ctx.place_of(&key)));
+                self.in_db(db, |ctx| ctx.signal_in_shard(&key, ctx.place_of(&key)));
             }
         }
     }

@@ -50,6 +50,13 @@ impl Ctx<'_> {
     #[cold]
     pub(super) fn expire(&mut self, key: &[u8], place: Place, slot: Slot, is_lookup: bool) -> Option<Slot> {
         let (entry, now) = (self.table(place).entry(slot), self.expiry_time);
+        // During a pause a read only hides what has expired.
+        if !self.ticket.may_write && self.engine.pause.is_on(self.now()) {
+            let hash = entry.as_value().and_then(Hash::of);
+            let is_gone =
+                self.has_expired(entry) || hash.is_some_and(|hash| hash.count_expired(now) == hash.len());
+            return (!is_gone).then_some(slot);
+        }
         if self.has_expired(entry) {
             self.remove_and_log(key, place, slot);
             self.stats.expired_keys.add(1);
@@ -130,6 +137,9 @@ impl Ctx<'_> {
     /// One bounded step of removing from a held shard what expired before `due_by`. Returns whether there
     /// may be more.
     pub fn expire_some(&mut self, shard: usize, due_by: i64) -> bool {
+        if self.engine.pause.is_on(self.now()) {
+            return false;
+        }
         let now = self.expiry_time.min(due_by);
         let databases = self.config().databases;
         let first = self.local.random.usize(..databases);

@@ -33,6 +33,7 @@ struct Call {
     command: Option<&'static Command>,
     changed: bool,
     logged: bool,
+    flushed: bool,
 }
 
 pub struct Ctx<'a> {
@@ -150,7 +151,15 @@ impl<'a> Ctx<'a> {
         let stats = &self.stats.commands[command.id];
         self.stamp = self.engine.clock.stamp();
         stats.calls.add(u64::from(!self.serving));
-        stats.nanos.add(self.engine.clock.nanos_between(started, self.stamp));
+        let nanos = self.engine.clock.nanos_between(started, self.stamp);
+        stats.nanos.add(nanos);
+        // A threshold of -1 becomes one that nothing reaches.
+        if nanos / 1000 >= self.config().slowlog_log_slower_than as u64 {
+            self.log_slow(command, args, nanos / 1000);
+        }
+        if self.observed {
+            self.observe(command, args);
+        }
         if let Err(error) = &outcome {
             let text = error.text();
             out.bytes.truncate(reply_start);
@@ -171,6 +180,11 @@ impl<'a> Ctx<'a> {
     /// The row of the running command.
     pub fn command(&self) -> &'static Command {
         self.call.command.expect("only commands ask")
+    }
+
+    /// Once a command has ended: the row of the one that ran it.
+    pub(super) fn caller(&self) -> Option<&'static Command> {
+        self.call.command
     }
 
     /// Whether the command runs inside a transaction or a script.

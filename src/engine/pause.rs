@@ -1,0 +1,55 @@
+//! `CLIENT PAUSE`, and the version that makes a change to the rules of admission take effect at one ticket.
+//!
+//! Commands are admitted before they have latches. A change happens under all the latches and raises the
+//! version; the ticket step sends back whatever was admitted under an older one.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI64};
+
+use super::{Client, Ctx, Engine};
+
+#[derive(Default)]
+pub struct Pause {
+    /// Unix milliseconds.
+    until: AtomicI64,
+    stops_reads: AtomicBool,
+}
+
+impl Pause {
+    /// While it is, the data must not change: not even by expiry.
+    #[inline]
+    pub fn is_on(&self, now: i64) -> bool {
+        now < self.until.load(Relaxed)
+    }
+
+    pub fn stops_reads(&self) -> bool {
+        self.stops_reads.load(Relaxed)
+    }
+
+    pub fn end(&self) {
+        self.until.store(0, Relaxed);
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub fn admission_is_current(&self, client: &Client) -> bool {
+        client.admission_version == self.admission_version.load(Acquire)
+    }
+
+    /// Call before admitting a client's commands.
+    #[inline]
+    pub fn refresh_admission(&self, client: &mut Client) {
+        client.admission_version = self.admission_version.load(Acquire);
+    }
+}
+
+impl Ctx<'_> {
+    /// Needs all the shards. A pause that is already on can only become longer or stricter.
+    pub fn pause(&mut self, until: i64, stops_reads: bool) {
+        let pause = &self.engine.pause;
+        pause.stops_reads.store(stops_reads || (pause.is_on(self.now()) && pause.stops_reads()), Relaxed);
+        pause.until.fetch_max(until, Relaxed);
+        self.engine.admission_version.fetch_add(1, Release);
+    }
+}
