@@ -85,12 +85,17 @@ impl Allowances {
         self.oracle_is_older && NEWER_ERRORS.iter().any(applies)
     }
 
-    /// Does beforehand what an older oracle would leave undone. Any word may be a stream's name.
+    /// Runs on both servers before a command, so that the oracle's quirks do not show in it.
     pub fn prepare(self, name: &str, words: &[Vec<u8>], db: &mut Client) {
+        if is_among(name, "SORT SORT_RO") {
+            // Redis checks `errno` without clearing it, so an earlier overflow fails a sort. Reading a score clears it.
+            db.expect("ZADD absent XX 0.5 member", ":0");
+        }
         if let [_, _, group, consumer, ..] = words
             && self.oracle_is_older
             && is_among(name, CREATE_THEIR_CONSUMER)
         {
+            // Any word may be a stream's name.
             for stream in words {
                 db.call(&[b"XGROUP", &b"CREATECONSUMER"[..], stream, group, consumer]);
             }
@@ -98,9 +103,12 @@ impl Allowances {
     }
 
     /// Before 7.2 a double had 17 digits, not the fewest that read back exactly. In `ZSCAN` of a large set it still has.
+    /// Whether a score keeps the sign of zero depends on the set's encoding.
     pub fn same_number(self, name: &str, ours: &[u8], theirs: &[u8]) -> bool {
+        let zeros = name.contains('Z') && matches!((ours, theirs), (b"0", b"-0") | (b"-0", b"0"));
         let number = |text| str::from_utf8(text).ok()?.parse::<f64>().ok();
-        (self.oracle_is_older || name == "ZSCAN") && number(ours).is_some() && number(ours) == number(theirs)
+        let has_17_digits = self.oracle_is_older || name == "ZSCAN";
+        zeros || (has_17_digits && number(ours).is_some() && number(ours) == number(theirs))
     }
 
     pub fn drop_newer_fields(self, reply: &mut Reply) {

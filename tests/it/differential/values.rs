@@ -65,7 +65,7 @@ impl Values {
             "seconds" | "millis" => one_of("0,-5"),
             "at" if usual => (FAR_FUTURE + rng.i64(0..5)).to_string(),
             "at-millis" if usual => (FAR_FUTURE * 1000 + rng.i64(0..5000)).to_string(),
-            "at" | "at-millis" => one_of("1,1000000"),
+            "at" | "at-millis" => one_of("1000000,1000000000"),
             "longitude" => format!("{:.6}", if usual { 13.0 + rng.f64() } else { rng.f64() * 380.0 - 190.0 }),
             "latitude" => format!("{:.6}", if usual { 38.0 + rng.f64() } else { rng.f64() * 180.0 - 90.0 }),
             "distance" => rng.u32(..if usual { 150 } else { 30_000 }).to_string(),
