@@ -32,7 +32,7 @@ pub(super) fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Request
     }
     let mut loader = Loader::default();
     if arguments.first().is_some_and(|word| !word.as_encoded_bytes().starts_with(b"-")) {
-        loader.read_file(Path::new(&arguments.remove(0)))?;
+        loader.read_main_file(Path::new(&arguments.remove(0)))?;
     }
     if let Some(dash) = [0, arguments.len().saturating_sub(1)]
         .into_iter()

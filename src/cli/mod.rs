@@ -51,7 +51,8 @@ fn serve(config: Config) -> Result<(), Failure> {
         .map_err(|error| format!("cannot use the directory {}: {error}", config.dir.display()))?;
     log::install(&config)?;
     process::abort_on_panic();
-    if config.daemonize {
+    let detaches = config.daemonize && !crate::runtime::is_supervised(&config);
+    if detaches {
         process::daemonize().map_err(|error| format!("cannot run in the background: {error}"))?;
     }
     tracing::info!("Holdfast {VERSION} is starting");
@@ -60,7 +61,7 @@ fn serve(config: Config) -> Result<(), Failure> {
         tracing::info!("These directives have no effect in Holdfast: {}", inert.join(", "));
     }
     let _pid_file = config.pidfile.as_deref().and_then(process::PidFile::create);
-    let error_is_unseen = config.daemonize || config.logfile.is_some();
+    let error_is_unseen = detaches || config.logfile.is_some();
     runtime::serve(config).map_err(|error| {
         if error_is_unseen {
             tracing::error!("{error}");

@@ -11,6 +11,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("config|get", -3, get, "admin noscript loading stale", Keys::NONE).doc("2.0.0", "Gives the settings that match patterns."),
     Command::new("config|set", -4, set, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Changes settings, all or none."),
     Command::new("config|resetstat", 2, resetstat, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Zeroes the counters of INFO."),
+    Command::new("config|rewrite", 2, rewrite, "admin noscript loading stale", Keys::NONE).doc("2.8.0", "Writes the running settings to the configuration file."),
     help::row("config|help", "5.0.0"),
 ];
 
@@ -57,8 +58,23 @@ fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
     ctx.engine.claim_files(new).map_err(|reason| refusal(name, &reason))
 }
 
+fn rewrite(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    let config = ctx.engine.config();
+    let origin =
+        config.origin.as_ref().ok_or(CommandError::Message("The server is running without a config file"))?;
+    origin.rewrite(&config).map_err(|reason| {
+        tracing::warn!("CONFIG REWRITE failed: {reason}");
+        CommandError::formatted(format_args!("Rewriting config file: {reason}"))
+    })?;
+    out.ok();
+    Ok(())
+}
+
 fn resetstat(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.engine.cores.iter().for_each(|core| core.stats.reset());
+    ctx.shards_mut().for_each(|shard| shard.keys.freed_later = 0);
+    *ctx.engine.rates.lock() = Default::default();
+    crate::memory::reset_peak();
     let mut state = ctx.engine.saving.state();
     (state.saves.started, state.rewrites.started) = (0, 0);
     out.ok();

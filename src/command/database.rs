@@ -39,9 +39,11 @@ fn flush(ctx: &mut Ctx<'_>, args: Args<'_>, databases: Range<usize>) -> Outcome 
     let keys = databases.map(|db| ctx.flush(db)).sum();
     ctx.changed_quietly(keys);
     for shard in ctx.shards_mut().filter(|_| !in_background) {
+        let freed_later = shard.keys.freed_later;
         while shard.keys.garbage() > 0 {
             shard.keys.free_some();
         }
+        shard.keys.freed_later = freed_later;
     }
     Ok(())
 }

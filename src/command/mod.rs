@@ -17,8 +17,10 @@ mod help;
 mod hyperloglog;
 mod info;
 mod keyspace;
+mod latency;
 mod lcs;
 mod list;
+mod memory;
 mod monitoring;
 mod object;
 mod persistence;
@@ -73,6 +75,8 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, config::COMMANDS),
     (Group::Server, debug::COMMANDS),
     (Group::Server, info::COMMANDS),
+    (Group::Server, latency::COMMANDS),
+    (Group::Server, memory::COMMANDS),
     (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),

@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::kinds::system_reason;
-use super::{Backing, Config, Setting, find, foreign, settings, words};
+use super::{Backing, Config, Origin, Setting, find, foreign, settings, words};
 
 /// Deeper nesting of `include` than this is taken for a cycle.
 const INCLUDE_DEPTH_MAX: usize = 16;
@@ -42,6 +42,21 @@ pub struct Loader {
 }
 
 impl Loader {
+    pub(super) fn starting_in(dir: PathBuf) -> Self {
+        Self { config: Config { dir, ..Config::default() }, ..Self::default() }
+    }
+
+    pub(super) fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Reads the file that `CONFIG REWRITE` is to edit. It must come before any other directive.
+    pub fn read_main_file(&mut self, path: &Path) -> Result<(), LoadError> {
+        let start_dir = self.config.dir.clone();
+        self.config.origin = Some(Origin { file: start_dir.join(path), start_dir, shards: 0 });
+        self.read_file(path)
+    }
+
     pub fn read_file(&mut self, path: &Path) -> Result<(), LoadError> {
         let name = path.display().to_string();
         let bytes = fs::read(path).map_err(|error| {
@@ -94,7 +109,8 @@ impl Loader {
         outcome
     }
 
-    pub fn finish(self) -> Result<Config, LoadError> {
+    pub fn finish(mut self) -> Result<Config, LoadError> {
+        self.config.origin.iter_mut().for_each(|origin| origin.shards = self.config.shards);
         self.refusals.into_iter().next().map_or(Ok(self.config), |(_, error)| Err(error))
     }
 

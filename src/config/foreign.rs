@@ -60,9 +60,6 @@ pub(super) static SETTINGS: &[Setting] = &[
     inert("rdb-save-incremental-fsync", &[], "yes"),
     inert("rdb-del-sync-files", &[], "no"),
     inert("sanitize-dump-payload", &[], "no"),
-    inert("latency-monitor-threshold", &[], "0"),
-    inert("latency-tracking", &[], "yes"),
-    inert("latency-tracking-info-percentiles", &[], "50 99 99.9"),
     // Details of features that are off, since the directives that turn them on are refused.
     inert("acllog-max-len", &[], "128"),
     inert("acl-pubsub-default", &[], "resetchannels"),
@@ -101,7 +98,6 @@ pub(super) static SETTINGS: &[Setting] = &[
     missing("cluster-enabled", &[], "no", "cluster mode"),
     missing("tls-port", &[], "0", "TLS"),
     missing("aclfile", &[], "", "access control lists"),
-    missing("supervised", &[], "no", "notifying a supervisor"),
     missing("syslog-enabled", &[], "no", "logging to syslog"),
     missing("oom-score-adj", &[], "no", "adjusting the OOM score"),
     missing("maxmemory-clients", &[], "0", "evicting clients"),

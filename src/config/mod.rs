@@ -9,6 +9,9 @@ mod events;
 mod file;
 mod foreign;
 mod kinds;
+#[cfg(test)]
+mod manual;
+mod rewrite;
 mod table;
 mod values;
 mod words;
@@ -16,10 +19,11 @@ mod words;
 pub use events::EventClass;
 pub use file::{LoadError, Loader};
 pub use kinds::system_reason;
+pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
     AppendFsync, BindAddress, EvictionPolicy, IoBackend, LogLevel, OutputLimit, OutputLimits, Permit,
-    Routing, SavePoint,
+    Routing, SavePoint, Supervision,
 };
 
 /// Whether `CONFIG SET` may change a setting.

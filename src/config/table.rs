@@ -7,9 +7,9 @@ use super::events::{EventClass, EventLetters};
 use super::kinds::{Directory, FileName, Frequency, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
     AppendFsync, BindAddress, BindAddresses, EvictionPolicy, IoBackend, LimitsByClass, LogLevel,
-    OutputLimits, Permit, Routing, SavePoint, SavePoints,
+    OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
 };
-use super::{Access, Backing, Setting};
+use super::{Access, Backing, Origin, Setting};
 
 /// A set of shards must fit in one 128-bit mask.
 pub const SHARDS_MAX: usize = 128;
@@ -31,6 +31,8 @@ macro_rules! settings {
             $(#[doc = $help] pub $field: $type,)+
             /// The values given for directives that have no effect.
             pub(super) inert: BTreeMap<&'static str, String>,
+            /// `None` if the server was started without a file.
+            pub origin: Option<Origin>,
         }
 
         impl Default for Config {
@@ -39,6 +41,7 @@ macro_rules! settings {
                     // Only `dir` can fail, when the working directory is gone; start-up then reports it.
                     $($field: $kind.parse($default, &<$type>::default()).unwrap_or_default(),)+
                     inert: BTreeMap::new(),
+                    origin: None,
                 }
             }
         }
@@ -132,6 +135,17 @@ settings! {
     pidfile: Option<PathBuf> = "pidfile", Optional("path"), "", Immutable;
     /// Detach from the terminal and run in the background.
     daemonize: bool = "daemonize", YesNo, "no", Immutable;
+    /// Tell systemd when the server is ready; auto does so if systemd asks.
+    supervised: Supervision = "supervised", OneOf, "no", Immutable;
+    /// Port for Prometheus's /metrics, on the addresses of bind and without a password; 0 turns it off.
+    metrics_port: u16 = "metrics-port", Integer(0, 65535), "0", Immutable;
+    /// Milliseconds from which LATENCY remembers an event; 0 turns that off.
+    latency_monitor_threshold: u64 = "latency-monitor-threshold", Integer(0, LONG), "0", Live;
+    /// Keep a histogram of each command's durations.
+    latency_tracking: bool = "latency-tracking", YesNo, "yes", Live;
+    /// Percentiles that INFO latencystats shows.
+    latency_tracking_info_percentiles: Vec<f64> = "latency-tracking-info-percentiles", Percentiles,
+        "50 99 99.9", Live;
     /// Microseconds from which a command enters the slow log; -1 turns it off.
     slowlog_log_slower_than: i64 = "slowlog-log-slower-than", Integer(-1, LONG), "10000", Live;
     /// Entries kept in the slow log.

@@ -105,6 +105,37 @@ impl Permit {
     }
 }
 
+choice! {
+    /// Whether to report to a service manager.
+    Supervision {
+        No = "no",
+        Systemd = "systemd",
+        Auto = "auto",
+    }
+}
+
+pub(super) struct Percentiles;
+
+impl Kind<Vec<f64>> for Percentiles {
+    fn parse(&self, text: &str, _: &Vec<f64>) -> Result<Vec<f64>, String> {
+        let percentile = |word: &str| word.parse().ok().filter(|value| (0.0..=100.0).contains(value));
+        let all: Option<_> = text.split_ascii_whitespace().map(percentile).collect();
+        all.ok_or_else(|| "percentiles must be numbers from 0 to 100".to_owned())
+    }
+
+    fn show(&self, value: &Vec<f64>) -> String {
+        value.iter().map(f64::to_string).collect::<Vec<_>>().join(" ")
+    }
+
+    fn hint(&self) -> String {
+        "percentile ...".to_owned()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
+    }
+}
+
 impl EvictionPolicy {
     /// Whether only keys with a deadline may go.
     pub fn is_volatile(self) -> bool {

@@ -22,11 +22,13 @@ mod effects;
 mod error;
 mod eviction;
 mod hub;
+mod latency;
 mod local;
 mod mail;
 mod pause;
 pub mod post;
 mod profile;
+mod rates;
 pub mod saving;
 mod scripts;
 mod sequencer;
@@ -57,6 +59,7 @@ pub use effects::Effects;
 pub use error::CommandError;
 pub use eviction::{Exempt, Relief, Victims};
 pub use hub::{Channels, Hub};
+pub use latency::{Durations, Spike, Spikes, Timings};
 pub use local::{Chore, Local};
 pub use mail::{Mail, Mailbox};
 pub use pause::Pause;
@@ -100,6 +103,8 @@ pub struct Engine {
     pub files: Arc<dyn FileSystem>,
     pub saving: Saving,
     pub busy: Busy,
+    pub spikes: Mutex<latency::SpikesByEvent>,
+    pub rates: Mutex<rates::Rates>,
     pub exempt: CachePadded<Exempt>,
     pub watermarks: Watermarks,
     pub cores: Box<[CachePadded<CoreShared>]>,
@@ -166,6 +171,8 @@ impl Engine {
             started_at: clock.now(),
             saving: Saving::new(clock.now()),
             busy: Busy::default(),
+            spikes: Mutex::default(),
+            rates: Mutex::default(),
             exempt: CachePadded::default(),
             files,
             clock,

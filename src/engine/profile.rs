@@ -76,6 +76,11 @@ impl Profile {
         self.output_bytes.store(output_bytes, Relaxed);
     }
 
+    /// Its input and its output.
+    pub fn buffer_bytes(&self) -> [usize; 2] {
+        [self.input_bytes.load(Relaxed), self.output_bytes.load(Relaxed)]
+    }
+
     pub fn traits(&self) -> Traits {
         Traits::from_bits_retain(self.traits.load(Relaxed))
     }

@@ -263,6 +263,7 @@ impl Ctx<'_> {
         }
         state.running.iter_mut().for_each(|running| running.snapshot = Some(snapshot.clone()));
         state.last_cut_micros = self.engine.clock.micros_since(started);
+        self.engine.note_latency(self.local, || "snapshot-cut", state.last_cut_micros * 1000);
         self.engine.saving.is_capturing.store(true, Release);
         self.engine.poke_all();
         snapshot

@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::{Durations, Timings};
+
 /// Scripts can invent error codes without end, so only this many are told apart.
 const ERROR_CODES_MAX: usize = 128;
 
@@ -41,6 +43,7 @@ pub struct CommandStats {
     pub nanos: Counter,
     pub rejected: Counter,
     pub failed: Counter,
+    pub durations: Durations,
 }
 
 #[derive(Default)]
@@ -62,7 +65,12 @@ pub struct Stats {
     pub input_limit_disconnections: Counter,
     pub output_limit_disconnections: Counter,
     pub posted_commands: Counter,
+    pub fsyncs: Timings,
+    pub snapshot_steps: Timings,
     // `CONFIG RESETSTAT` leaves these alone.
+    /// In the core's own shard, at its last tick.
+    pub keys: Counter,
+    pub log_buffer_bytes: Counter,
     pub log_backlog_bytes: Counter,
     pub log_syncs_in_flight: Counter,
     /// How often writers began to wait for the disk.
@@ -75,6 +83,10 @@ pub struct Stats {
 impl Stats {
     pub(super) fn new(commands: usize) -> Self {
         Self { commands: (0..commands).map(|_| CommandStats::default()).collect(), ..Self::default() }
+    }
+
+    pub fn commands_run(&self) -> u64 {
+        self.commands.iter().map(|row| row.calls.get()).sum()
     }
 
     /// Counts an error reply under its first word.
@@ -109,6 +121,9 @@ impl Stats {
             &self.posted_commands,
         ];
         commands.chain(totals).for_each(|counter| counter.set(0));
+        self.commands.iter().for_each(|row| row.durations.reset());
+        self.fsyncs.reset();
+        self.snapshot_steps.reset();
         self.errors.lock().clear();
     }
 }

@@ -19,6 +19,12 @@ struct Watcher {
 #[derive(Default)]
 pub(super) struct Watchers(HashMap<Box<[u8]>, Vec<Watcher>, ahash::RandomState>);
 
+impl super::Shard {
+    pub fn watched_keys(&self) -> usize {
+        self.watchers.0.len()
+    }
+}
+
 impl Watchers {
     #[inline]
     pub fn spoil(&self, db: usize, key: &[u8]) {

@@ -9,7 +9,10 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
-pub use system::{Ebb, allocator_report, collect_own_pages, installed, peak, purge, reset_peak, resident};
+pub use system::{
+    Ebb, allocator_report, at_startup, collect_own_pages, installed, note_startup, peak, purge, reset_peak,
+    resident,
+};
 
 /// A thread reports to the shared count in steps of this size, so that cores rarely touch it.
 const REPORT_BYTES: isize = 16 << 10;

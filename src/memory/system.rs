@@ -12,6 +12,16 @@ use super::used;
 const EBB_BYTES_MIN: usize = 2 << 20;
 
 static PEAK: AtomicUsize = AtomicUsize::new(0);
+static AT_STARTUP: AtomicUsize = AtomicUsize::new(0);
+
+/// Call when the server has its buffers, and no data yet.
+pub fn note_startup() {
+    AT_STARTUP.store(used(), Relaxed);
+}
+
+pub fn at_startup() -> usize {
+    AT_STARTUP.load(Relaxed)
+}
 
 /// The most that was in use at any call.
 pub fn peak() -> usize {

@@ -8,9 +8,11 @@ mod epoll;
 mod executor;
 pub mod files;
 mod host;
+mod metrics;
 mod purger;
 mod ring;
 mod sockets;
+mod supervisor;
 
 use std::sync::Arc;
 use std::thread;
@@ -24,6 +26,8 @@ use crate::engine::{Clock, Engine};
 use crate::server::{self, Handover, Io};
 use files::RealFiles;
 pub use host::raise_descriptor_limit;
+
+pub use supervisor::is_supervised;
 
 /// Scripts and nested values recurse.
 const STACK_BYTES: usize = 16 << 20;
@@ -46,7 +50,7 @@ trait Backend: Io {
 pub fn serve(config: Config) -> Result<(), StartError> {
     let unix_socket = config.unixsocket.clone();
     let engine = start(config).map_err(StartError)?;
-    let ending = engine.saving.wait_for_end();
+    let ending = supervisor::attend(&engine);
     if let Some(Err(error)) = unix_socket.map(std::fs::remove_file) {
         tracing::warn!("Cannot remove the Unix socket: {error}");
     }
@@ -67,6 +71,8 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     cores::start(&engine, listeners, &handover)?;
+    note_fixed_memory(&engine.config());
+    metrics::start(&engine)?;
     spawn("purger", purger::run).map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
@@ -87,6 +93,16 @@ fn claim_files(engine: &Engine) -> Result<(), String> {
         thread::sleep(std::time::Duration::from_millis(10));
     }
     engine.claim_files(&config)
+}
+
+fn note_fixed_memory(config: &Config) {
+    crate::memory::note_startup();
+    let fixed = crate::memory::at_startup() as u64;
+    if (1..2 * fixed).contains(&config.maxmemory) {
+        tracing::warn!(
+            "The server's own buffers take {fixed} bytes of maxmemory: raise it, or use fewer shards"
+        );
+    }
 }
 
 fn fit_descriptors(config: &mut Config) {

@@ -29,24 +29,26 @@ impl Listener {
     }
 }
 
-pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
-    let mut listeners = Vec::new();
-    for address in config.bind.iter().filter(|_| config.port != 0) {
-        match listen_tcp(address, config) {
-            Ok(socket) => listeners.push(Listener { socket }),
+/// A socket for each address of `bind`, or none if `port` is 0.
+pub fn listen_on_port(port: u16, config: &Config) -> Result<Vec<Socket>, String> {
+    let mut sockets = Vec::new();
+    for address in config.bind.iter().filter(|_| port != 0) {
+        match listen_tcp(address, port, config) {
+            Ok(socket) => sockets.push(socket),
             Err(error) if address.optional && error.kind() != ErrorKind::AddrInUse => {
                 tracing::debug!("Not listening on {}: {error}", address.host);
             }
             Err(error) => {
-                return Err(format!(
-                    "cannot listen on {}:{}: {}",
-                    address.host,
-                    config.port,
-                    system_reason(&error)
-                ));
+                return Err(format!("cannot listen on {}:{}: {}", address.host, port, system_reason(&error)));
             }
         }
     }
+    Ok(sockets)
+}
+
+pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
+    let mut listeners: Vec<_> =
+        listen_on_port(config.port, config)?.into_iter().map(|socket| Listener { socket }).collect();
     if let Some(path) = &config.unixsocket {
         let refusal = |error| format!("cannot listen on {}: {}", path.display(), system_reason(&error));
         listeners.push(Listener { socket: listen_unix(path, config).map_err(refusal)? });
@@ -58,9 +60,8 @@ pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
     }
 }
 
-fn listen_tcp(address: &BindAddress, config: &Config) -> io::Result<Socket> {
-    let resolved =
-        (address.resolvable_host(), config.port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
+fn listen_tcp(address: &BindAddress, port: u16, config: &Config) -> io::Result<Socket> {
+    let resolved = (address.resolvable_host(), port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
     let address = resolved.ok_or(ErrorKind::AddrNotAvailable)?;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

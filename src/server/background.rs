@@ -28,6 +28,7 @@ impl Turn<'_> {
     pub(super) fn look_for_background_work(&mut self) {
         let now = self.local.now;
         let Some(shard) = self.engine.latch_shard(self.local.core, self.local.patient) else { return };
+        self.stats().keys.set(shard.keys.tables().map(|table| table.len() as u64).sum());
         let may_expire = self.engine.active_expiry.load(Relaxed) && !self.engine.saving.is_loading();
         let has_expired = may_expire && shard.keys.tables().any(|table| table.may_have_expired(now));
         let background = &mut self.core.background;
@@ -39,6 +40,14 @@ impl Turn<'_> {
 
     /// The kinds of work take turns. One that cannot get its latch waits for the next tick.
     pub(super) fn background_step(&mut self) {
+        const EVENTS: [&str; 4] = ["snapshot-step", "lazy-free", "expire-cycle", "eviction-cycle"];
+        let (clock, started) = (&self.engine.clock, self.engine.clock.stamp());
+        self.step_of_next_kind();
+        let event = || EVENTS[self.core.background.steps as usize % EVENTS.len()];
+        self.engine.note_latency(self.local, event, clock.nanos_between(started, clock.stamp()));
+    }
+
+    fn step_of_next_kind(&mut self) {
         let (engine, index) = (self.engine, self.local.core);
         let background = &mut self.core.background;
         background.steps = background.steps.wrapping_add(1);
@@ -67,7 +76,11 @@ impl Turn<'_> {
     /// Returns whether another step can follow at once.
     fn snapshot_step(&self) -> bool {
         let Some(mut shard) = self.engine.latch_shard(self.local.core, true) else { return false };
+        let (clock, started) = (&self.engine.clock, self.engine.clock.stamp());
         let step = self.engine.capture_step(&mut shard);
+        if step != Step::Waiting {
+            self.stats().snapshot_steps.record(clock.nanos_between(started, clock.stamp()));
+        }
         if matches!(step, Step::Sent | Step::Done) {
             self.engine.cores[COORDINATING_CORE].mailbox.poke();
         }

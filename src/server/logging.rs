@@ -7,8 +7,8 @@ use crate::config::AppendFsync;
 use crate::engine::borrow::{Borrowed, SetAside};
 use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Chore, Client, Ctx, Plan, Ticket};
-use crate::persist::Stage;
 use crate::persist::aof::{LogTurn, SyncPolicy};
+use crate::persist::{Completion, DiskOp, Stage};
 
 impl<'a> Turn<'a> {
     /// Latches and a ticket, or `None` if the work must be set aside. `log_effects` must follow.
@@ -96,6 +96,17 @@ impl<'a> Turn<'a> {
         self.run_chores();
     }
 
+    pub(super) fn complete_log_operation(&mut self, completion: Completion) {
+        if matches!(completion.op, DiskOp::Sync { .. }) {
+            let nanos = self.engine.clock.nanos_between(self.core.sync_started, self.engine.clock.stamp());
+            self.stats().fsyncs.record(nanos);
+            let event =
+                || if self.sync_policy() == SyncPolicy::Always { "aof-fsync-always" } else { "aof-fsync" };
+            self.engine.note_latency(self.local, event, nanos);
+        }
+        self.core.log.complete(completion);
+    }
+
     pub(super) fn advance_log(&mut self) {
         if self.core.log.is_idle() {
             return;
@@ -103,7 +114,12 @@ impl<'a> Turn<'a> {
         let (engine, saving) = (self.engine, &self.engine.saving);
         let turn =
             LogTurn { watermarks: &engine.watermarks, policy: self.sync_policy(), now: self.local.now };
-        let progress = self.core.log.advance(&turn, |op| self.io.disk(DiskUser::Log, op));
+        let progress = self.core.log.advance(&turn, |op| {
+            if matches!(op, DiskOp::Sync { .. }) {
+                self.core.sync_started = engine.clock.stamp();
+            }
+            self.io.disk(DiskUser::Log, op);
+        });
         if let bytes @ 1.. = self.core.log.take_appended_bytes() {
             saving.log_bytes.fetch_add(bytes, Relaxed);
         }

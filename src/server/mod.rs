@@ -11,6 +11,7 @@ mod io;
 mod lifecycle;
 pub mod load;
 mod logging;
+pub mod metrics;
 mod output;
 mod requests;
 mod room;
@@ -78,6 +79,8 @@ struct Core {
     /// The batch that is out, and for how many turns.
     posted: Option<(Posted, u32)>,
     log: Log,
+    /// When the log's latest fsync began, as a `Clock::stamp`.
+    sync_started: u64,
     /// As last reported: whether the fault, if there is one, needs a rewrite.
     log_fault: Option<bool>,
     log_is_behind: bool,
@@ -117,6 +120,7 @@ impl Worker {
             staged: Batch::new(engine.shard_count()),
             posted: None,
             log: Log::new(index),
+            sync_started: 0,
             log_fault: None,
             background: Background::default(),
             room: room::Room::default(),
@@ -235,7 +239,7 @@ impl<'a> Turn<'a> {
             IoEvent::Sent(token, buffer) => self.finish_send(token, buffer),
             IoEvent::Failed(token) => self.close(token),
             IoEvent::Closed(token) => self.core.connections.free(token),
-            IoEvent::Disk(DiskUser::Log, completion) => self.core.log.complete(*completion),
+            IoEvent::Disk(DiskUser::Log, completion) => self.complete_log_operation(*completion),
             IoEvent::Disk(DiskUser::Coordinator, completion) => {
                 self.core.coordinator.as_mut().expect("it made the request").complete(*completion);
             }

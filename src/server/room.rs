@@ -5,6 +5,7 @@
 
 use super::Turn;
 use crate::config::EvictionPolicy;
+use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Flags, Plan, Relief, ShardSet};
 use crate::memory::{self, Ebb};
 
@@ -57,6 +58,11 @@ impl Turn<'_> {
                 break;
             }
         }
+        self.engine.note_latency(
+            self.local,
+            || "eviction-cycle",
+            self.engine.clock.micros_since(started) * 1000,
+        );
         let is_over = self.is_over_budget();
         self.local.is_out_of_memory = match relief {
             Relief::Progress => false,
@@ -98,6 +104,11 @@ impl Turn<'_> {
         self.local.victims.forget();
         self.report_log_memory();
         self.core.background.eviction = self.is_over_budget();
+        self.stats().log_buffer_bytes.set(self.core.room.log_bytes as u64);
+        if self.local.core == COORDINATING_CORE {
+            memory::peak();
+            self.engine.sample_rates(self.local.now, self.core.background.eviction);
+        }
         if self.core.room.ebb.has_fallen_to(memory::used()) {
             memory::collect_own_pages();
         }

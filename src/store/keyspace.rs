@@ -35,6 +35,8 @@ pub struct Keyspace {
     orphans: Vec<Database>,
     dead_tables: Vec<Table>,
     dead_values: Vec<Value>,
+    /// How many large values and flushed keys were freed in the background.
+    pub freed_later: u64,
 }
 
 impl Keyspace {
@@ -51,6 +53,7 @@ impl Keyspace {
             orphans: Vec::new(),
             dead_tables: Vec::new(),
             dead_values: Vec::new(),
+            freed_later: 0,
         }
     }
 
@@ -177,11 +180,13 @@ impl Keyspace {
     /// Frees a bounded amount of garbage.
     pub fn free_some(&mut self) {
         if let Some(value) = self.dead_values.pop() {
+            let waiting = self.dead_values.len();
             self.discard_value(Some(value));
+            self.freed_later += u64::from(self.dead_values.len() == waiting);
         } else if let Some(entries) = self.dead_tables.last_mut().and_then(Table::dismantle) {
             entries.for_each(|entry| self.discard(entry));
-        } else {
-            self.dead_tables.pop();
+        } else if let Some(table) = self.dead_tables.pop() {
+            self.freed_later += table.len() as u64;
         }
     }
 

@@ -153,6 +153,11 @@ impl<'a> Ctx<'a> {
         stats.calls.add(u64::from(!self.serving));
         let nanos = self.engine.clock.nanos_between(started, self.stamp);
         stats.nanos.add(nanos);
+        if self.config().latency_tracking && !self.serving {
+            stats.durations.record(nanos);
+        }
+        let event = || if command.is(super::Flags::FAST) { "fast-command" } else { "command" };
+        self.engine.note_latency(self.local, event, nanos);
         // A threshold of -1 becomes one that nothing reaches.
         if nanos / 1000 >= self.config().slowlog_log_slower_than as u64 {
             self.log_slow(command, args, nanos / 1000);

@@ -53,6 +53,8 @@ pub struct Table {
     /// Segment indexes, by the top bits of the hash.
     directory: Vec<u32>,
     segments: Vec<Segment>,
+    /// In all segments.
+    buckets: usize,
     len: usize,
     volatile: usize,
     deadline_sum: i128,
@@ -70,6 +72,7 @@ impl Table {
             hasher,
             directory: Vec::new(),
             segments: Vec::new(),
+            buckets: 0,
             len: 0,
             volatile: 0,
             deadline_sum: 0,
@@ -192,7 +195,9 @@ impl Table {
     #[cold]
     fn grow(&mut self, full: Option<usize>, hash: u64) {
         match full {
-            None => (self.directory, self.segments) = (vec![0], vec![Segment::with_room(0, 0)]),
+            None => {
+                (self.directory, self.segments, self.buckets) = (vec![0], vec![Segment::with_room(0, 0)], 1)
+            }
             Some(index) if self.segments[index].buckets.len() < BUCKETS_MAX => self.resize(index),
             Some(index) => self.split(index, hash),
         }
@@ -202,6 +207,7 @@ impl Table {
     fn resize(&mut self, index: usize) {
         let segment = &mut self.segments[index];
         let resized = Segment::with_room(segment.len as usize * 3 / 2, segment.depth);
+        self.buckets = self.buckets + resized.buckets.len() - segment.buckets.len();
         for entry in std::mem::replace(segment, resized).into_entries() {
             segment.insert(self.hasher.hash(entry.key()), entry);
         }
@@ -221,6 +227,7 @@ impl Table {
         let width = self.directory.len() >> depth;
         let first = (hash >> (64 - depth) | 1) as usize * width;
         self.directory[first..first + width].fill(self.segments.len() as u32);
+        self.buckets += upper.buckets.len();
         self.segments.push(upper);
     }
 

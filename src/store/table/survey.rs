@@ -4,6 +4,7 @@
 //! That finds the least useful keys with fewer samples than random picks do, and reads memory in order.
 
 use super::Table;
+use super::segment::Bucket;
 use crate::store::Entry;
 
 /// Bounds a survey for keys with a deadline in a table that has few.
@@ -50,7 +51,6 @@ impl Table {
 
     /// Bytes of the table itself, without its entries.
     pub fn overhead_bytes(&self) -> usize {
-        let buckets: usize = self.segments.iter().map(|segment| size_of_val(&*segment.buckets)).sum();
-        buckets + size_of_val(&*self.directory) + size_of_val(&*self.segments)
+        self.buckets * size_of::<Bucket>() + size_of_val(&*self.directory) + size_of_val(&*self.segments)
     }
 }

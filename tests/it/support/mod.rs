@@ -20,7 +20,7 @@ use std::{env, io, thread};
 
 pub use client::{Client, words};
 pub use reply::Reply;
-pub use server::{Exit, Launcher, Server, holdfast_binary};
+pub use server::{Exit, Launcher, Server, free_port, holdfast_binary};
 
 /// How long any wait may last before the test fails. It allows for a debug build on a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

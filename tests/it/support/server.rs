@@ -17,11 +17,17 @@ pub fn holdfast_binary() -> PathBuf {
     env::var_os("HOLDFAST_BINARY").map_or(env!("CARGO_BIN_EXE_holdfast").into(), PathBuf::from)
 }
 
+pub fn free_port() -> u16 {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
+    listener.local_addr().expect("a bound address").port()
+}
+
 /// A server that is not running: a program, its settings and its files.
 pub struct Launcher {
     program: PathBuf,
     /// A command that runs the program, given to it as further arguments.
     wrapper: Vec<String>,
+    file: Option<PathBuf>,
     settings: Vec<(String, String)>,
     /// Holds the data directory, and beside it the captured output.
     root: TempDir,
@@ -40,6 +46,7 @@ impl Launcher {
         let launcher = Self {
             program,
             wrapper: Vec::new(),
+            file: None,
             settings: Vec::new(),
             root: TempDir::new().expect("a temporary directory"),
         };
@@ -57,6 +64,11 @@ impl Launcher {
     /// Starts the server through a command, such as `prlimit`, that ends by executing its arguments.
     pub fn under(self, wrapper: &[&str]) -> Self {
         Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
+    }
+
+    /// Reads a configuration file before the settings.
+    pub fn with_file(self, path: &Path) -> Self {
+        Self { file: Some(path.to_owned()), ..self }
     }
 
     /// Turns the log on, with this `appendfsync`.
@@ -101,9 +113,7 @@ impl Launcher {
     fn launch(&self) -> Result<(Process, u16), Exit> {
         let mut attempt = 1;
         loop {
-            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
-            let port = listener.local_addr().expect("a bound address").port();
-            drop(listener);
+            let port = free_port();
             let mut process = self.spawn(port);
             wait_until("the server is ready or has exited", || {
                 process.exit().is_some() || process.output("stdout").contains("Ready to accept connections")
@@ -123,6 +133,7 @@ impl Launcher {
         let mut words = self.wrapper.iter().map(Path::new).chain([self.program.as_path()]);
         let child = Command::new(words.next().expect("a program"))
             .args(words)
+            .args(&self.file)
             .args(["--port", &port.to_string(), "--dir"])
             .arg(self.dir())
             .args(self.settings.iter().flat_map(|(name, value)| [format!("--{name}"), value.clone()]))

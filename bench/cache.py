@@ -1,0 +1,135 @@
+"""Measures Holdfast and Redis as bounded caches: `python3 -m bench.cache --help`.
+
+`resident` writes ten times maxmemory in mixed sizes and reports the peak of resident memory.
+`hits` runs a Zipf load that stores each key it misses, with both servers held to one resident size.
+"""
+
+import argparse
+import itertools
+import os
+import random
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from .model import BenchError, Contender
+from .server import HOST, PATIENCE_SECONDS, Server, running
+
+MEGABYTE = 1 << 20
+FILLER = random.Random(0).randbytes(MEGABYTE)
+ZIPF_EXPONENT = 0.99
+BATCH_KEYS = 200
+# A key's value has one of these sizes.
+VALUE_BYTES = range(50, 550)
+
+
+class Link:
+    """One connection, for commands with many keys."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection, self.replies = connection, connection.makefile("rb")
+
+    def call(self, words: Sequence[bytes]) -> bytes:
+        """Returns the first line of the reply."""
+        self.connection.sendall(b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in words))
+        line = self.replies.readline()
+        if not line.startswith((b"+", b"*")):
+            raise BenchError(f"{words[0].decode()} got {line!r}")
+        return line
+
+    def store(self, sizes: dict[int, int]) -> None:
+        pairs = ((b"key:%d" % key, FILLER[:size]) for key, size in sizes.items())
+        self.call([b"MSET", *itertools.chain.from_iterable(pairs)])
+
+    def missing(self, keys: Sequence[int]) -> list[int]:
+        self.call([b"MGET", *(b"key:%d" % key for key in keys)])
+        absent = []
+        for key in keys:
+            if (size := int(self.replies.readline()[1:])) < 0:
+                absent.append(key)
+            else:
+                self.replies.read(size + 2)
+        return absent
+
+
+@contextmanager
+def cache(contender: Contender, policy: str, limit: int) -> Iterator[tuple[Server, list[Link]]]:
+    """A server, and enough connections to reach each of a few cores."""
+    settings = {"save": "", "maxmemory-policy": policy, "maxmemory": str(limit)}
+    with running(contender, settings, Path(tempfile.gettempdir())) as server:
+        links = [Link(socket.create_connection((HOST, server.port), PATIENCE_SECONDS)) for _ in range(4)]
+        yield server, links
+
+
+def status_bytes(server: Server, field: str) -> int:
+    lines = Path(f"/proc/{server.process.pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) << 10 for line in lines if line.startswith(field))
+
+
+def info(server: Server, field: str) -> int:
+    return next(int(line.split(":")[1]) for line in server.call("INFO").split() if line.startswith(f"{field}:"))
+
+
+def resident(contender: Contender, limit: int, saves: bool) -> str:
+    """Sizes run from 16 bytes to 128 KiB, evenly on a logarithmic scale. Redis's forked child is not counted."""
+    chance, keys, written = random.Random(1), itertools.count(), 0
+    with cache(contender, "allkeys-lru", limit) as (server, links):
+        for batch, link in enumerate(itertools.cycle(links)):
+            sizes = {next(keys): int(2 ** chance.uniform(4, 17)) for _ in range(16)}
+            link.store(sizes)
+            if (written := written + sum(sizes.values())) > 10 * limit:
+                break
+            if saves and batch % 64 == 0 and not info(server, "rdb_bgsave_in_progress"):
+                server.call("BGSAVE")
+        peak, count = status_bytes(server, "VmHWM") / limit, info(server, "rdb_saves")
+        return f"peak resident {peak:.3f} x maxmemory, {server.call('DBSIZE')} keys kept, {count} snapshots"
+
+
+def hits(contender: Contender, policy: str, size: int) -> str:
+    """The first two thirds of the load warm the cache, and raise maxmemory until the resident size is met."""
+    population = 5 * size // VALUE_BYTES[len(VALUE_BYTES) // 2]
+    weights = list(itertools.accumulate(rank**-ZIPF_EXPONENT for rank in range(1, population + 1)))
+    chance, batches, limit, misses = random.Random(2), population // BATCH_KEYS, size * 7 // 10, 0
+    with cache(contender, policy, limit) as (server, links):
+        for batch, link in zip(range(3 * batches), itertools.cycle(links), strict=False):
+            absent = link.missing(chance.choices(range(population), cum_weights=weights, k=BATCH_KEYS))
+            if absent:
+                link.store({key: VALUE_BYTES[key * 7919 % len(VALUE_BYTES)] for key in absent})
+            if batch >= 2 * batches:
+                misses += len(absent)
+            elif batch % 50 == 0 and info(server, "used_memory") > 0.99 * limit:
+                limit += max(0, size - status_bytes(server, "VmRSS")) // 2
+                server.call(f"CONFIG SET maxmemory {limit}")
+        rate, held = 1 - misses / (batches * BATCH_KEYS), status_bytes(server, "VmRSS") / MEGABYTE
+        return f"hit rate {rate:.2%} at {held:.1f} MiB resident, {server.call('DBSIZE')} keys kept"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("measure", choices=["resident", "hits"])
+    parser.add_argument("--holdfast", type=Path, default="target/release/holdfast")
+    parser.add_argument("--redis", type=Path, default="redis-server")
+    parser.add_argument("--megabytes", type=int, default=256, help="maxmemory, or the resident size")
+    parser.add_argument("--shards", default="2")
+    options = parser.parse_args()
+    cores, size = tuple(os.sched_getaffinity(0)), options.megabytes * MEGABYTE
+    for contender in [
+        Contender("Holdfast", options.holdfast, ("--shards", options.shards), cores, cores),
+        Contender("Redis", options.redis, (), cores, cores),
+    ]:
+        if options.measure == "resident":
+            for saves in [False, True]:
+                print(f"{contender.name}: {resident(contender, size, saves)}", flush=True)
+        else:
+            for policy in ["allkeys-lru", "allkeys-lfu"]:
+                print(f"{contender.name}, {policy}: {hits(contender, policy, size)}", flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BenchError as error:
+        sys.exit(f"bench: {error}")

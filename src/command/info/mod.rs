@@ -1,0 +1,83 @@
+//! `INFO`, `ROLE` and `TIME`. A field has Redis's name and meaning, and is left out if Holdfast has no such figure.
+
+mod keyspace;
+mod memory;
+mod persistence;
+mod server;
+mod stats;
+
+use std::fmt::{Display, Write};
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("info", -1, info, "loading stale dangerous all_shards", Keys::NONE).doc("1.0.0", "Describes the server's state."),
+    Command::new("role", 1, role, "noscript loading stale fast", Keys::NONE).doc("2.8.12", "Gives the server's part in replication."),
+    Command::new("time", 1, time, "loading stale fast", Keys::NONE).doc("2.6.0", "Gives the server's time."),
+];
+
+type Section = fn(&mut Ctx<'_>, &mut Fields);
+
+/// Each with its title, and whether a bare `INFO` shows it.
+const SECTIONS: &[(&str, bool, Section)] = &[
+    ("Server", true, server::server),
+    ("Clients", true, server::clients),
+    ("Memory", true, memory::memory),
+    ("Persistence", true, persistence::persistence),
+    ("Stats", true, stats::stats),
+    ("Replication", true, server::replication),
+    ("CPU", true, server::cpu),
+    ("Modules", true, |_, _| {}),
+    ("Commandstats", false, stats::commandstats),
+    ("Errorstats", true, stats::errorstats),
+    ("Latencystats", false, stats::latencystats),
+    ("Cluster", true, |_, fields| fields.add("cluster_enabled", 0)),
+    ("Shards", false, keyspace::shards),
+    ("Keyspace", true, keyspace::keyspace),
+];
+
+#[derive(Default)]
+struct Fields(String);
+
+impl Fields {
+    fn add(&mut self, name: impl Display, value: impl Display) {
+        let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    fn flag(&mut self, name: &str, yes: bool) {
+        self.add(name, u8::from(yes));
+    }
+}
+
+fn role(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.array(3);
+    out.bulk("master");
+    out.integer(0);
+    out.array(0);
+    Ok(())
+}
+
+fn time(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    let micros = ctx.now_micros();
+    out.array(2);
+    out.bulk_integer(micros / 1_000_000);
+    out.bulk_integer(micros % 1_000_000);
+    Ok(())
+}
+
+fn info(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let asks_for = |name: &str| (1..args.len()).any(|at| args.is(at, name));
+    let (everything, defaults) =
+        (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
+    let mut fields = Fields::default();
+    for (title, is_default, write) in SECTIONS {
+        if everything || (defaults && *is_default) || asks_for(title) {
+            let gap = if fields.0.is_empty() { "" } else { "\r\n" };
+            let _ = write!(fields.0, "{gap}# {title}\r\n");
+            write(ctx, &mut fields);
+        }
+    }
+    out.verbatim(fields.0);
+    Ok(())
+}

@@ -1,0 +1,83 @@
+//! `INFO`, `MEMORY`, `LATENCY` and `ROLE`.
+
+use crate::support::{Client, Server, wait_until};
+
+fn figure(db: &mut Client, field: &str) -> f64 {
+    db.info(field).parse().expect("a number")
+}
+
+#[test]
+fn the_shards_section_shows_where_keys_are() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    db.expect("MSET {a}1 v {a}2 v {a}3 v", "+OK");
+    let text = db.run("INFO shards").text();
+    let count = |part: &str| text.lines().filter(|line| line.contains(part)).count();
+    assert_eq!((count(":keys=3,"), count(":keys=0,"), count(",connections=1,")), (1, 3, 1), "{text}");
+    db.expect("ROLE", "['master', :0, []]");
+}
+
+#[test]
+fn rates_rise_with_traffic_and_fall_without_it() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    wait_until("the rate rises", || {
+        db.pipeline(&["PING"; 500]);
+        figure(&mut db, "instantaneous_ops_per_sec") > 400.0
+    });
+    wait_until("the rate falls", || figure(&mut db, "instantaneous_ops_per_sec") < 300.0);
+    assert!(figure(&mut db, "used_cpu_user") + figure(&mut db, "used_cpu_sys") > 0.0);
+}
+
+#[test]
+fn memory_is_accounted_and_goes_back_to_the_system() {
+    const DATA: f64 = (64 << 20) as f64;
+    let server = Server::holdfast().start();
+    let (mut writer, mut db) = (server.client(), server.client());
+    let value = "v".repeat(4000);
+    for batch in 0..256 {
+        writer.pipeline(&(0..64).map(|key| format!("SET {batch}:{key} {value}")).collect::<Vec<_>>());
+    }
+    assert!((4000..4200).contains(&db.run("MEMORY USAGE 1:1 SAMPLES 0").integer()));
+    db.expect("MEMORY USAGE absent", "nil");
+    db.expect("MEMORY USAGE 1:1 SAMPLES", "-ERR syntax error");
+    assert!(db.run("MEMORY STATS").to_string().contains("'keys.count', :16384"));
+    assert!((figure(&mut db, "used_memory_dataset") / DATA - 1.0).abs() < 0.05);
+    let full = figure(&mut db, "used_memory_rss");
+    db.expect("FLUSHALL ASYNC", "+OK");
+    wait_until("resident memory falls", || figure(&mut db, "used_memory_rss") < full - 0.75 * DATA);
+    assert!(figure(&mut db, "used_memory_peak") > DATA);
+    db.expect("MEMORY DOCTOR", "'Use has been far higher...");
+    db.expect("MEMORY PURGE", "+OK");
+    assert!(db.run("MEMORY MALLOC-STATS").text().contains("arenas"));
+}
+
+#[test]
+fn slow_commands_are_remembered_as_spikes() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    db.expect("DEBUG SLEEP 0.02", "+OK");
+    db.expect("LATENCY LATEST", "[]");
+    db.pipeline(&["CONFIG SET latency-monitor-threshold 10", "DEBUG SLEEP 0.02"]);
+    db.expect("CONFIG SET latency-monitor-threshold 0", "+OK");
+    let spikes = db.run("LATENCY HISTORY command").into_items();
+    assert!(spikes.into_iter().any(|spike| spike.into_items()[1].integer() >= 19));
+    db.expect("LATENCY GRAPH command", "'command - high ...");
+    assert!(db.run("LATENCY DOCTOR").text().contains("SLOWLOG"));
+    db.expect("LATENCY RESET absent command", ":1");
+    db.expect("LATENCY GRAPH command", "-ERR No samples available for event 'command'");
+}
+
+#[test]
+fn histograms_merge_all_cores() {
+    let server = Server::holdfast().with("latency-tracking-info-percentiles", "0 99.9").start();
+    let mut clients = [(); 4].map(|()| server.client());
+    clients.iter_mut().for_each(|db| db.expect("DEBUG SLEEP 0.01", "+OK"));
+    let db = &mut clients[0];
+    db.expect("LATENCY HISTOGRAM debug absent", "['debug', ['calls', :4, 'histogram_usec', [:...");
+    let text = db.run("INFO latencystats").text();
+    let least = text.split_once("usec_debug:p0=").and_then(|(_, rest)| rest.split_once(",p99.9=")).unwrap().0;
+    assert!(least.parse::<f64>().unwrap() > 9500.0, "{text}");
+    db.pipeline(&["CONFIG SET latency-tracking no", "CONFIG RESETSTAT", "PING"]);
+    db.expect("LATENCY HISTOGRAM", "[]");
+}
