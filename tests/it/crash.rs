@@ -80,3 +80,8 @@ fn a_shutdown_under_writes_saves_all_that_was_acknowledged() {
         ledger.assert_prefix(&mut launcher.with("shards", 3).start().client(), acknowledged);
     }
 }
+
+#[test]
+fn acknowledged_writes_survive_on_epoll() {
+    survives_crashes(Server::holdfast().with_log("always").with("io-backend", "epoll"));
+}
