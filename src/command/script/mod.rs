@@ -47,7 +47,6 @@ fn with_interpreters<R>(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut 
     outcome
 }
 
-/// Checks `numkeys`, the third word of every command that runs a script.
 /// Whether the script or function that a command would run has the `no-writes` flag. In doubt, it has not.
 pub fn declares_no_writes(engine: &Engine, command: &Command, args: Args<'_>) -> bool {
     let stored = |hub: &Hub| {
@@ -64,6 +63,7 @@ pub fn declares_no_writes(engine: &Engine, command: &Command, args: Args<'_>) ->
     flags.is_some_and(|flags| flags.contains(shebang::ScriptFlags::NO_WRITES))
 }
 
+/// Checks `numkeys`, the third word of every command that runs a script.
 fn key_count(args: Args<'_>, given: i64) -> Result<usize, CommandError> {
     match usize::try_from(given) {
         Ok(count) if count <= args.from(3).len() => Ok(count),

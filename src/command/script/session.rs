@@ -98,7 +98,10 @@ impl<'s, 'e> Session<'s, 'e> {
             }
         };
         match admitted {
-            Ok(command) => drop(self.ctx.call(command, args, &mut self.reply)),
+            Ok(command) => {
+                self.ctx.restart_timing();
+                self.ctx.call(command, args, &mut self.reply);
+            }
             Err((command, error)) => {
                 command.inspect(|command| self.ctx.stats.commands[command.id].rejected.add(1));
                 self.ctx.stats.count_error(&error.text());

@@ -175,6 +175,12 @@ impl<'a> Ctx<'a> {
         outcome.is_ok()
     }
 
+    /// Keeps the time since the previous command, which a script has spent, off the next one's account.
+    #[inline]
+    pub fn restart_timing(&mut self) {
+        self.stamp = self.engine.clock.stamp();
+    }
+
     /// Starts loading the entries of several keys, given as database and place, so that the misses overlap.
     #[inline]
     pub fn prefetch(&self, keys: impl Iterator<Item = (usize, Place)> + Clone) {

@@ -177,3 +177,12 @@ fn after_a_failed_save_scripts_read_but_do_not_write() {
     assert!(eval(&mut db, "#!lua flags=allow-oom\nreturn 1").starts_with("-MISCONF "));
     assert_eq!(eval(&mut db, "return redis.call('GET', 'k')"), "nil");
 }
+
+#[test]
+fn time_spent_in_lua_is_not_blamed_on_the_next_command() {
+    let server = Server::holdfast().with("slowlog-log-slower-than", 200_000).start();
+    let mut db = server.client();
+    eval(&mut db, "local start = os.clock() while os.clock() - start < 0.3 do end redis.call('ECHO', 1)");
+    let entries = db.run("SLOWLOG GET").to_string();
+    assert!(entries.contains("['EVAL', ") && !entries.contains("['ECHO', "), "{entries}");
+}
