@@ -34,7 +34,9 @@ class Link:
 
     def call(self, words: Sequence[bytes]) -> bytes:
         """Returns the first line of the reply."""
-        self.connection.sendall(b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in words))
+        self.connection.sendall(
+            b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in words)
+        )
         line = self.replies.readline()
         if not line.startswith((b"+", b"*")):
             raise BenchError(f"{words[0].decode()} got {line!r}")
@@ -70,7 +72,9 @@ def status_bytes(server: Server, field: str) -> int:
 
 
 def info(server: Server, field: str) -> int:
-    return next(int(line.split(":")[1]) for line in server.call("INFO").split() if line.startswith(f"{field}:"))
+    return next(
+        int(line.split(":")[1]) for line in server.call("INFO").split() if line.startswith(f"{field}:")
+    )
 
 
 def resident(contender: Contender, limit: int, saves: bool) -> str:
@@ -108,7 +112,9 @@ def hits(contender: Contender, policy: str, size: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("measure", choices=["resident", "hits"])
     parser.add_argument("--holdfast", type=Path, default="target/release/holdfast")
     parser.add_argument("--redis", type=Path, default="redis-server")
