@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use crate::persist::rdb::{self, PayloadError};
-use crate::store::value::{Text, Value, ValueRef};
-use crate::store::{Content, Entry};
+use crate::store::Entry;
+use crate::store::value::{Text, Value};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -13,10 +13,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn dump(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let compress = ctx.config().rdbcompression;
-    out.bulk_or_null(ctx.lookup(args[1]).map(|entry| match entry.content() {
-        Content::Str(bytes) => rdb::dump(ValueRef::Str(bytes), compress),
-        Content::Value(value) => rdb::dump(ValueRef::Value(value), compress),
-    }));
+    out.bulk_or_null(ctx.lookup(args[1]).map(|entry| rdb::dump(entry.content(), compress)));
     Ok(())
 }
 

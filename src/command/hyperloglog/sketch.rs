@@ -45,14 +45,15 @@ pub struct Run {
 
 impl Run {
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let first = *bytes.first()?;
-        Some(match first {
-            ..0x40 => Self { value: 0, len: usize::from(first) + 1, size: 1 },
-            0x40..0x80 => {
-                let len = usize::from(u16::from_be_bytes([first & 0x3f, *bytes.get(1)?])) + 1;
-                Self { value: 0, len, size: 2 }
+        Some(match *bytes {
+            [first @ ..0x40, ..] => Self { value: 0, len: first as usize + 1, size: 1 },
+            [first @ 0x40..0x80, low, ..] => {
+                Self { value: 0, len: (first as usize % 64) * 256 + low as usize + 1, size: 2 }
             }
-            _ => Self { value: (first >> 2 & 0x1f) + 1, len: usize::from(first & 3) + 1, size: 1 },
+            [first @ 0x80..=0xff, ..] => {
+                Self { value: (first >> 2) % 32 + 1, len: first as usize % 4 + 1, size: 1 }
+            }
+            _ => return None,
         })
     }
 
@@ -135,8 +136,9 @@ impl<'a> Sketch<'a> {
 
     fn raise_sparse(&mut self, index: usize, value: u8, sparse_bytes_max: usize) -> Result<bool, Corrupt> {
         let (mut previous_at, mut at, mut first) = (HEADER_BYTES, HEADER_BYTES, 0);
+        let stored = &self.0[..];
         let run = loop {
-            let run = Run::decode(&self.0[at..]).ok_or(Corrupt)?;
+            let Some(run) = Run::decode(&stored[at..]) else { return Err(Corrupt) };
             if index < first + run.len {
                 break run;
             }

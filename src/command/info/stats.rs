@@ -33,6 +33,8 @@ pub fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     for (name, size) in ["keys", "items", "prefixes"].iter().zip(ctx.hub().tracking.sizes()) {
         fields.add(format_args!("tracking_total_{name}"), size);
     }
+    // Holdfast has no MIGRATE, so it never holds a connection for one.
+    fields.add("migrate_cached_sockets", 0);
     fields.add("total_error_replies", engine.total(|stats| &stats.error_replies));
     fields.add(
         "client_query_buffer_limit_disconnections",

@@ -12,10 +12,9 @@ use super::packed::{Packed, Span, narrow_width, widen};
 use super::ranking::Ranking;
 
 /// A whole score takes as few bytes as it needs, up to seven; eight bytes are a float.
-/// As in Redis, a small set does not keep the sign of a zero.
 fn encode_score(score: f64) -> ([u8; 8], usize) {
     let whole = score as i64;
-    if whole as f64 == score && narrow_width(whole) < 8 {
+    if (whole as f64).to_bits() == score.to_bits() && narrow_width(whole) < 8 {
         (whole.to_le_bytes(), narrow_width(whole))
     } else {
         (score.to_le_bytes(), 8)

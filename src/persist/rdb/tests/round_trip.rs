@@ -34,6 +34,15 @@ fn the_version_rises_only_for_data_that_needs_it() {
 }
 
 #[test]
+fn a_small_sorted_set_keeps_a_negative_zero_that_it_was_loaded_with() {
+    let mut set = SortedSet::default();
+    set.insert_verbatim(b"m", -0.0, &Limits::default());
+    let restored = restore(&dump(ValueRef::Value(&set.into()), true), Limits::default());
+    let Ok(Value::SortedSet(restored)) = restored else { panic!("not a sorted set") };
+    assert!(restored.score(b"m").unwrap().is_sign_negative());
+}
+
+#[test]
 fn records_and_attributes_come_back_in_order() {
     let (mut encoder, mut out) = (Encoder::new(true), Vec::new());
     encoder.aux(&mut out, b"ctime", b"12345");
