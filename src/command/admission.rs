@@ -30,7 +30,7 @@ fn clipped(word: &[u8], room: usize) -> &[u8] {
 }
 
 #[cold]
-fn unknown_command(args: Args<'_>) -> CommandError {
+pub(super) fn unknown_command(args: Args<'_>) -> CommandError {
     let mut quoted = Vec::new();
     for word in args.from(1) {
         let Some(room @ 1..) = QUOTED_BYTES_MAX.checked_sub(quoted.len()) else { break };
@@ -54,8 +54,15 @@ fn unknown_subcommand(args: Args<'_>) -> CommandError {
 
 /// Checks a command against the state of its client and of the server.
 #[inline]
-pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command, out: &Reply) -> Outcome {
-    if !client.authenticated && !command.is(Flags::NO_AUTH) && local.config.requirepass.is_some() {
+pub fn admit(
+    engine: &Engine,
+    local: &Local,
+    client: &Client,
+    command: &Command,
+    args: Args<'_>,
+    out: &Reply,
+) -> Outcome {
+    if client.is_stranger(engine) && !command.is(Flags::NO_AUTH) {
         return Err(CommandError::line("NOAUTH Authentication required."));
     }
     let mut flags = command.flags;
@@ -67,6 +74,7 @@ pub fn admit(engine: &Engine, local: &Local, client: &Client, command: &Command,
             flags |= transaction.plan.flags & (Flags::WRITE | Flags::DENYOOM);
         }
     }
+    client.check_permission(command, args).map_err(CommandError::Denied)?;
     check_memory(local, flags)?;
     if flags.contains(Flags::WRITE) || command.name == "ping" {
         check_disk(engine, &local.config)?;
@@ -136,6 +144,11 @@ pub fn check_disk(engine: &Engine, config: &Config) -> Outcome {
 pub fn refuse(engine: &Engine, local: &mut Local, client: &mut Client, refusal: Refusal, out: &mut Reply) {
     let (command, mut error) = refusal;
     let stats = &engine.cores[local.core].stats;
+    command.inspect(|command| client.handle.profile.note_command(command.id));
+    if let CommandError::Denied(denial) = &error {
+        let context = if client.transaction.is_some() { "multi" } else { "toplevel" };
+        engine.log_denial(&local.config, client, denial, context);
+    }
     if let Some(transaction) = &mut client.transaction {
         transaction.is_doomed = true;
     }

@@ -59,7 +59,8 @@ fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
 }
 
 fn rewrite(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let config = ctx.engine.config();
+    let mut config = Config::clone(&ctx.engine.config());
+    super::acl::update_user_lines(ctx.engine, &mut config);
     let origin =
         config.origin.as_ref().ok_or(CommandError::Message("The server is running without a config file"))?;
     origin.rewrite(&config).map_err(|reason| {

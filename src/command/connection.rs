@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::database_index;
 use super::prelude::*;
+use crate::engine::acl::DEFAULT_USER;
 use crate::engine::{REDIS_VERSION, Replies, Traits};
 use crate::number::parse_i64;
 use crate::resp::Protocol;
@@ -41,28 +42,13 @@ fn select(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn authenticate(ctx: &mut Ctx<'_>, user: &[u8], password: &[u8]) -> Outcome {
-    // The time taken depends on the guess alone, and so tells nothing of the secret.
-    let matches = |secret: &[u8]| {
-        let differences = password.iter().zip(secret.iter().cycle()).fold(0, |sum, (a, b)| sum | (a ^ b));
-        std::hint::black_box(differences) == 0 && password.len() == secret.len()
-    };
-    if user != b"default"
-        || !ctx.config().requirepass.as_ref().is_none_or(|secret| matches(secret.as_bytes()))
-    {
-        return Err(CommandError::line("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    ctx.client.authenticated = true;
-    Ok(())
-}
-
 fn auth(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     match args.from(1) {
-        [_] if ctx.config().requirepass.is_none() => Err(CommandError::Message(
+        [_] if !ctx.engine.acl.default_has_password() => Err(CommandError::Message(
             "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
         )),
-        [password] => authenticate(ctx, b"default", password),
-        [user, password] => authenticate(ctx, user, password),
+        [password] => ctx.authenticate(args[0], DEFAULT_USER, password),
+        [user, password] => ctx.authenticate(args[0], user, password),
         _ => Err(CommandError::Syntax),
     }
     .map(|()| out.ok())
@@ -105,9 +91,9 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         };
     }
     if let Some((user, password)) = credentials {
-        authenticate(ctx, user, password)?;
+        ctx.authenticate(args[0], user, password)?;
     }
-    if !ctx.client.authenticated && ctx.config().requirepass.is_some() {
+    if ctx.client.is_stranger(ctx.engine) {
         return Err(CommandError::line(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
         ));
@@ -136,7 +122,7 @@ fn reset(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.unwatch_all();
     ctx.leave_hub();
     set_protocol(ctx, Protocol::Resp2, out);
-    ctx.client.authenticated = ctx.config().requirepass.is_none();
+    ctx.log_out();
     (ctx.client.db, ctx.client.no_touch, ctx.client.transaction) = (0, false, None);
     ctx.client.handle.name.lock().clear();
     ctx.client.traits -= Traits::NO_EVICT;

@@ -1,5 +1,6 @@
 //! The commands: a function and a table row each, in a file per family.
 
+mod acl;
 mod admission;
 mod bitmap;
 mod catalog;
@@ -26,6 +27,7 @@ mod object;
 mod persistence;
 mod pubsub;
 mod reload;
+pub mod renaming;
 pub mod replay;
 pub mod scan;
 mod script;
@@ -38,6 +40,7 @@ pub mod table;
 mod transaction;
 mod wait;
 
+pub use acl::load_access;
 pub use admission::{admit, enqueue, is_paused, refuse, resolve};
 
 /// What every family needs.
@@ -80,6 +83,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),
+    (Group::Server, acl::COMMANDS),
     (Group::Server, catalog::COMMANDS),
     (Group::Server, monitoring::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),

@@ -111,6 +111,19 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
+    /// For a user who may not read every key that a pattern could name.
+    fn refuse_patterns(&self) -> Outcome {
+        let names_keys = |pattern: &Pattern<'_>| matches!(pattern, Pattern::Key { .. });
+        let option = match (self.by.iter().any(names_keys), self.gets.iter().any(names_keys)) {
+            (true, _) => "BY",
+            (_, true) => "GET",
+            _ => return Ok(()),
+        };
+        Err(CommandError::formatted(format_args!(
+            "{option} option of SORT denied due to insufficient ACL permissions."
+        )))
+    }
+
     /// The positions that `LIMIT` keeps out of `len`.
     fn window(&self, len: usize) -> Range<usize> {
         let (offset, count) = self.limit.unwrap_or((0, -1));
@@ -173,6 +186,9 @@ fn sort_elements<'a>(ctx: &mut Ctx<'_>, elements: &mut Vec<Member<'a>>, options:
 
 fn sort<const CAN_STORE: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let mut options = Options::parse(args, CAN_STORE)?;
+    if ctx.client.restrictions.as_ref().is_some_and(|user| !user.may_read_any_key(ctx.command(), args)) {
+        options.refuse_patterns()?;
+    }
     // The clone shares its chunks, and leaves `ctx` free to look up the keys that patterns name.
     let (len, source) = match ctx.lookup(args[1]).map(Entry::as_value) {
         None => (0, List::default().into()),

@@ -1,6 +1,7 @@
 //! `MULTI`, `EXEC` and `WATCH`. Commands are queued on admission; `EXEC` borrows all that they need at once.
 
 use super::prelude::*;
+use crate::engine::acl::Reason;
 use crate::engine::{Plan, Transaction};
 
 const WATCHED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
@@ -37,9 +38,27 @@ fn exec(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     }
     out.array(transaction.queue.len());
     for queued in &transaction.queue {
-        Args::with(&queued.words, |args| ctx.call(queued.command, args, out));
+        Args::with(&queued.words, |args| match ctx.check_permission(queued.command, args, "multi") {
+            Ok(()) => drop(ctx.call(queued.command, args, out)),
+            Err(denial) => report_lost_permission(ctx, denial.reason, out),
+        });
     }
     Ok(())
+}
+
+#[cold]
+fn report_lost_permission(ctx: &Ctx<'_>, reason: Reason, out: &mut Reply) {
+    let lost = match reason {
+        Reason::Auth | Reason::Command => "execute the command or subcommand",
+        Reason::Key => "touch the specified keys",
+        Reason::Channel => "access one of the channels used as arguments",
+    };
+    let text = format!(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
+         This command is no longer allowed for the following reason: no permission to {lost}"
+    );
+    ctx.stats.count_error(text.as_bytes());
+    out.error(text);
 }
 
 fn discard(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

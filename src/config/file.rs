@@ -31,6 +31,13 @@ impl LoadError {
     }
 }
 
+/// A directive that may be given many times, and that only the command table can make sense of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Line {
+    pub place: String,
+    pub words: Vec<Vec<u8>>,
+}
+
 #[derive(Default)]
 pub struct Loader {
     config: Config,
@@ -92,6 +99,15 @@ impl Loader {
             let outcome = paths.iter().try_for_each(|path| self.read_file(path));
             self.include_depth -= 1;
             return outcome;
+        }
+        if let "user" | "rename-command" = directive.as_str() {
+            let line = Line { place: place.to_owned(), words: values.to_vec() };
+            match (directive.as_str(), values.len()) {
+                ("user", _) => self.config.users.push(line),
+                (_, 2) => self.config.renames.push(line),
+                _ => return Err(fail("takes a command and its new name")),
+            }
+            return Ok(());
         }
         let Some(setting) = find(&directive) else {
             return Err(match foreign::missing_feature(&directive) {
@@ -161,7 +177,7 @@ fn unknown_directive(directive: &str) -> String {
     let stem = directive.split(['=', ':']).next().unwrap_or_default();
     let nearest = settings()
         .flat_map(Setting::names)
-        .chain(["include"])
+        .chain(["include", "user", "rename-command"])
         .map(|name| (edit_distance(stem.as_bytes(), name.as_bytes()), name))
         .min()
         .filter(|&(edits, name)| edits <= SUGGESTION_EDITS_MAX && edits <= name.len() / 2);

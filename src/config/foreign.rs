@@ -61,8 +61,6 @@ pub(super) static SETTINGS: &[Setting] = &[
     inert("rdb-del-sync-files", &[], "no"),
     inert("sanitize-dump-payload", &[], "no"),
     // Details of features that are off, since the directives that turn them on are refused.
-    inert("acllog-max-len", &[], "128"),
-    inert("acl-pubsub-default", &[], "resetchannels"),
     inert("enable-module-command", &[], "no"),
     inert("bind-source-addr", &[], ""),
     inert("masterauth", &["primaryauth"], ""),
@@ -97,7 +95,6 @@ pub(super) static SETTINGS: &[Setting] = &[
     missing("min-replicas-to-write", &["min-slaves-to-write"], "0", "replication"),
     missing("cluster-enabled", &[], "no", "cluster mode"),
     missing("tls-port", &[], "0", "TLS"),
-    missing("aclfile", &[], "", "access control lists"),
     missing("syslog-enabled", &[], "no", "logging to syslog"),
     missing("oom-score-adj", &[], "no", "adjusting the OOM score"),
     missing("maxmemory-clients", &[], "0", "evicting clients"),
@@ -109,9 +106,7 @@ pub(super) static SETTINGS: &[Setting] = &[
 /// The missing feature behind a lower-case directive that is not in the table, if there is one.
 pub(super) fn missing_feature(directive: &str) -> Option<&'static str> {
     match directive {
-        "user" => Some("access control lists"),
         "loadmodule" => Some("modules"),
-        "rename-command" => Some("renaming commands"),
         _ if directive.starts_with("tls-") => Some("TLS"),
         _ if directive.starts_with("cluster-") => Some("cluster mode"),
         "sentinel" => Some("running as a Sentinel"),

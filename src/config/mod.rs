@@ -17,14 +17,15 @@ mod values;
 mod words;
 
 pub use events::EventClass;
-pub use file::{LoadError, Loader};
+pub use file::{Line, LoadError, Loader};
 pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
-    AppendFsync, BindAddress, EvictionPolicy, IoBackend, LogLevel, OutputLimit, OutputLimits, Permit,
-    Routing, SavePoint, Supervision,
+    AppendFsync, BindAddress, ChannelDefault, EvictionPolicy, IoBackend, LogLevel, OutputLimit, OutputLimits,
+    Permit, Routing, SavePoint, Supervision,
 };
+pub use words::{decode, lines};
 
 /// Whether `CONFIG SET` may change a setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

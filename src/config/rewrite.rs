@@ -39,10 +39,20 @@ impl Origin {
         replace(&path, &new).map_err(|error| system_reason(&error))
     }
 
-    /// The settings for which `text` gives another value.
-    fn differences(&self, text: &[u8], config: &Config) -> Result<Vec<&'static Setting>, String> {
+    fn load(&self, text: &[u8]) -> Result<Loader, String> {
         let mut loader = Loader::starting_in(self.start_dir.clone());
         loader.read_bytes(&self.file.to_string_lossy(), text).map_err(|error| error.to_string())?;
+        Ok(loader)
+    }
+
+    fn has_same_users(&self, text: &[u8], config: &Config) -> Result<bool, String> {
+        let words = |config: &Config| config.users.iter().map(|line| line.words.clone()).collect::<Vec<_>>();
+        Ok(words(self.load(text)?.config()) == words(config))
+    }
+
+    /// The settings for which `text` gives another value.
+    fn differences(&self, text: &[u8], config: &Config) -> Result<Vec<&'static Setting>, String> {
+        let loader = self.load(text)?;
         Ok(settings().filter(|setting| loader.config().get(setting) != config.get(setting)).collect())
     }
 
@@ -69,8 +79,20 @@ impl Origin {
             lines.splice(place..place, new);
             old.into_iter().rev().for_each(|at| drop(lines.remove(at)));
         }
+        if !self.has_same_users(text, config)? {
+            lines.retain(|line| !directive(line).eq_ignore_ascii_case(b"user"));
+            for user in &config.users {
+                let words = user.words.iter().map(|word| quoted(&String::from_utf8_lossy(word)));
+                lines.push(format!("user {}", words.collect::<Vec<_>>().join(" ")).into());
+            }
+        }
         let ending: &[u8] = if text.windows(2).any(|pair| pair == b"\r\n") { b"\r\n" } else { b"\n" };
         let new: Vec<u8> = lines.iter().flat_map(|line| [line, ending].concat()).collect();
+        if !self.has_same_users(&new, config)? {
+            return Err(
+                "the users cannot be written, since some are in an included file or are not UTF-8".into()
+            );
+        }
         match self.differences(&new, config)?.first() {
             Some(setting) => Err(format!("the value of {} cannot be written", setting.name)),
             None => Ok(new),

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use super::events::{EventClass, EventLetters};
 use super::kinds::{Directory, FileName, Frequency, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
-    AppendFsync, BindAddress, BindAddresses, EvictionPolicy, IoBackend, LimitsByClass, LogLevel,
-    OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
+    AppendFsync, BindAddress, BindAddresses, ChannelDefault, EvictionPolicy, IoBackend, LimitsByClass,
+    LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
 };
-use super::{Access, Backing, Origin, Setting};
+use super::{Access, Backing, Line, Origin, Setting};
 
 /// A set of shards must fit in one 128-bit mask.
 pub const SHARDS_MAX: usize = 128;
@@ -29,6 +29,10 @@ macro_rules! settings {
         #[derive(Clone, Debug, PartialEq)]
         pub struct Config {
             $(#[doc = $help] pub $field: $type,)+
+            /// The `user` directives.
+            pub users: Vec<Line>,
+            /// The `rename-command` directives, each of two words.
+            pub renames: Vec<Line>,
             /// The values given for directives that have no effect.
             pub(super) inert: BTreeMap<&'static str, String>,
             /// `None` if the server was started without a file.
@@ -40,6 +44,8 @@ macro_rules! settings {
                 Self {
                     // Only `dir` can fail, when the working directory is gone; start-up then reports it.
                     $($field: $kind.parse($default, &<$type>::default()).unwrap_or_default(),)+
+                    users: Vec::new(),
+                    renames: Vec::new(),
                     inert: BTreeMap::new(),
                     origin: None,
                 }
@@ -83,6 +89,12 @@ settings! {
     protected_mode: bool = "protected-mode", YesNo, "yes", Live;
     /// Password that clients must give with AUTH.
     requirepass: Option<String> = "requirepass", Optional("password"), "", Live;
+    /// File that defines the ACL users.
+    aclfile: Option<PathBuf> = "aclfile", Optional("path"), "", Immutable;
+    /// Entries kept in the ACL log.
+    acllog_max_len: usize = "acllog-max-len", Integer(0, LONG), "128", Live;
+    /// Whether a new ACL user may use all channels or none.
+    acl_pubsub_default: ChannelDefault = "acl-pubsub-default", OneOf, "resetchannels", Live;
 
     /// Shards, each with its own thread and log; 0 is one for each CPU that the process may use.
     shards: usize = "shards", Integer(0, SHARDS_MAX as i128), "0", Immutable;

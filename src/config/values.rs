@@ -54,6 +54,14 @@ choice! {
 }
 
 choice! {
+    /// The channels that a new ACL user may use.
+    ChannelDefault {
+        Resetchannels = "resetchannels",
+        Allchannels = "allchannels",
+    }
+}
+
+choice! {
     /// Which clients may use a dangerous feature.
     Permit {
         No = "no",

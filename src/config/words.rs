@@ -1,7 +1,7 @@
 //! From the bytes of a configuration file to the words of its lines.
 
 /// Returns the file as UTF-8, or as it is if it is in some single-byte code page, less any byte-order mark.
-pub(super) fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
+pub fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     let (text, unit): (_, fn([u8; 2]) -> u16) = match bytes {
         [0xEF, 0xBB, 0xBF, text @ ..] => return Ok(text.to_vec()),
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
@@ -22,7 +22,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
 }
 
 /// Splits text at LF, CRLF or a lone CR.
-pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|&byte| byte == b'\n')
         .flat_map(|line| line.strip_suffix(b"\r").unwrap_or(line).split(|&byte| byte == b'\r'))
 }

@@ -231,7 +231,16 @@ impl Ctx<'_> {
         let waker = std::mem::replace(self.client, waiter.client.stand_in());
         let mut reply = Reply::new(waiter.client.handle.protocol());
         (self.serving, self.blocked) = (true, false);
-        Args::with(&waiter.words, |args| self.call(waiter.command, args, &mut reply));
+        // Its permissions matter again only if some have changed since it was admitted.
+        Args::with(&waiter.words, |args| match self.check_permission(waiter.command, args, "toplevel") {
+            Ok(()) => drop(self.call(waiter.command, args, &mut reply)),
+            Err(denial) => {
+                let error = CommandError::Denied(denial);
+                self.stats.commands[waiter.command.id].rejected.add(1);
+                self.stats.count_error(&error.text());
+                reply.error(error.text());
+            }
+        });
         self.serving = false;
         *self.client = waker;
         !self.blocked && self.unblock(waiter, |out| *out = reply)

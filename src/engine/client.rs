@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
+use super::acl::{DEFAULT_USER, User};
 use super::hub::Subscriptions;
 use super::{Command, Ctx, Engine, Flags, Mail, Plan, Profile, ShardSet, Traits, Waiter};
 use crate::resp::{Protocol, Reply};
@@ -65,7 +66,7 @@ impl Handle {
             token,
             peer,
             connected_at: engine.clock.now(),
-            user: Mutex::new((*b"default").into()),
+            user: Mutex::new(DEFAULT_USER.into()),
             ..Self::default()
         }
     }
@@ -146,6 +147,8 @@ pub struct Client {
     pub db: usize,
     pub authenticated: bool,
     pub(super) admission_version: u64,
+    /// Its user, unless that user may do everything.
+    pub restrictions: Option<Arc<User>>,
     pub traits: Traits,
     pub replies: Replies,
     /// Whether its reads leave the access time of keys alone.
@@ -166,6 +169,7 @@ impl Client {
             db: 0,
             authenticated: true,
             admission_version: 0,
+            restrictions: None,
             traits: Traits::empty(),
             replies: Replies::On,
             no_touch: false,

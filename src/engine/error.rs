@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
+use super::acl::Denial;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum CommandError {
     Syntax,
@@ -15,6 +17,7 @@ pub enum CommandError {
     StringTooLong,
     BadDatabase,
     BadCursor,
+    Denied(Box<Denial>),
     /// `ERR` and this text.
     Message(&'static str),
     /// A whole error line, code included.
@@ -70,6 +73,7 @@ impl CommandError {
             Self::BadDatabase => "ERR DB index is out of range",
             Self::BadCursor => "ERR invalid cursor",
             Self::Message(text) => return format!("ERR {text}").into_bytes().into(),
+            Self::Denied(denial) => return [b"NOPERM ", &denial.in_brief()[..]].concat().into(),
             Self::Line(line) => return Cow::Borrowed(line),
         };
         fixed.as_bytes().into()

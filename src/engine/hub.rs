@@ -47,6 +47,11 @@ impl Hub {
         self.subscribers[kind as usize].iter().map(|(name, subscribers)| (&**name, subscribers.len()))
     }
 
+    pub(super) fn subscriptions(&self, kind: Channels) -> impl Iterator<Item = (&[u8], &Arc<Handle>)> {
+        let channels = self.subscribers[kind as usize].iter();
+        channels.flat_map(|(name, subscribers)| subscribers.values().map(move |handle| (&**name, handle)))
+    }
+
     pub fn subscriber_count(&self, kind: Channels, name: &[u8]) -> usize {
         self.subscribers[kind as usize].get(name).map_or(0, Subscribers::len)
     }

@@ -8,6 +8,7 @@
 //!
 //! Either way a command sees only a [`Ctx`]. Nothing here does I/O or waits for long.
 
+pub mod acl;
 mod args;
 mod blocking;
 pub mod borrow;
@@ -98,6 +99,7 @@ pub struct Engine {
     /// Every row of the command table, by id.
     pub commands: Box<[&'static Command]>,
     pub pause: Pause,
+    pub acl: acl::Acl,
     pub slow_log: Mutex<SlowLog>,
     pub clock: Clock,
     pub files: Arc<dyn FileSystem>,
@@ -156,13 +158,14 @@ impl Engine {
             sequencer: Mutex::new(sequencer).into(),
             hasher,
             observed: Hub::default().observes(&config).into(),
+            acl: acl::Acl::new(acl::User::initial(commands.len(), config.requirepass.as_deref())),
             config: Mutex::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
             has_spanning_waiters: AtomicBool::new(false),
             shards_behind_snapshot: AtomicUsize::new(0),
             next_client_id: AtomicU64::new(1),
             clients: Mutex::default(),
-            admission_version: AtomicU64::new(0),
+            admission_version: AtomicU64::new(1),
             commands,
             pause: Pause::default(),
             slow_log: Mutex::default(),

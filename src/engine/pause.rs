@@ -40,7 +40,11 @@ impl Engine {
     /// Call before admitting a client's commands.
     #[inline]
     pub fn refresh_admission(&self, client: &mut Client) {
-        client.admission_version = self.admission_version.load(Acquire);
+        let version = self.admission_version.load(Acquire);
+        if client.admission_version != version {
+            client.admission_version = version;
+            client.refresh_user(self);
+        }
     }
 }
 

@@ -9,8 +9,15 @@ use super::{Args, Command, Ctx, Flags, Group, Traits};
 const KEPT_WORDS_MAX: usize = 32;
 const KEPT_WORD_BYTES_MAX: usize = 128;
 
-const SECRET_SETTINGS: &[&str] =
-    &["requirepass", "masterauth", "masteruser", "tls-key-file-pass", "tls-client-key-file-pass"];
+const SECRET_SETTINGS: &[&str] = &[
+    "requirepass",
+    "masterauth",
+    "masteruser",
+    "primaryauth",
+    "primaryuser",
+    "tls-key-file-pass",
+    "tls-client-key-file-pass",
+];
 
 pub struct SlowCommand {
     pub id: u64,

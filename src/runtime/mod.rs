@@ -67,6 +67,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let listeners = sockets::listen(&config)?;
     let engine =
         server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
+    crate::command::load_access(&engine)?;
     claim_files(&engine)?;
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;

@@ -33,10 +33,10 @@ impl<'a> Turn<'a> {
     pub(super) fn adopt(&mut self, peer: Peer) {
         let (token, config) = (self.core.connections.reserve(), &self.local.config);
         self.io.adopt(token, &peer, config.tcp_keepalive);
-        let is_exposed = config.protected_mode && config.requirepass.is_none() && !peer.is_local();
+        let is_exposed = config.protected_mode && !self.engine.acl.default_has_password() && !peer.is_local();
         let handle = Arc::new(Handle::new(self.engine, self.local.core, token, peer));
         let mut connection = Box::new(Connection::new(Client::new(handle.clone())));
-        connection.client.authenticated = config.requirepass.is_none();
+        connection.client.authenticated = !self.engine.acl.requires_login();
         let mut clients = self.engine.clients.lock();
         if is_exposed || clients.len() >= config.maxclients {
             connection.output.reply.error(if is_exposed { PROTECTED_MODE } else { TOO_MANY_CLIENTS });
@@ -155,7 +155,7 @@ impl<'a> Turn<'a> {
         let (config, client) = (&self.local.config, &connection.client);
         let input =
             connection.pending_input() + client.transaction.as_ref().map_or(0, |open| open.queued_bytes);
-        let is_stranger = !client.authenticated && config.requirepass.is_some();
+        let is_stranger = client.is_stranger(self.engine);
         let input_max =
             if is_stranger { UNAUTHENTICATED_INPUT_BYTES_MAX } else { config.client_query_buffer_limit };
         if input > input_max && !connection.is_waiting() {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::connection::{self, Connection};
 use super::{Nested, Turn};
-use crate::command;
+use crate::command::{self, renaming};
 use crate::engine::{Args, Client, Command, Flags, Parked, Place, Plan, Replies, Traits};
 use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
@@ -131,7 +131,7 @@ impl Turn<'_> {
         parsed: &mut Vec<Parsed>,
     ) -> Result<Request, ProtocolError> {
         let config = &self.local.config;
-        let authenticated = connection.client.authenticated || config.requirepass.is_none();
+        let authenticated = !connection.client.is_stranger(self.engine);
         let limits =
             RequestLimits { bulk_bytes: config.proto_max_bulk_len.min(usize::MAX >> 2), authenticated };
         let mut end = 0;
@@ -142,9 +142,13 @@ impl Turn<'_> {
                 other => return Ok(other),
             }
             let args = Args(&words[first_word..]);
-            let command = command::resolve(args).ok();
-            let (plan, place) =
+            let command = renaming::resolve_as_sent(config, args).ok();
+            let (plan, mut place) =
                 command.map_or((Plan::NOTHING, None), |command| self.engine.plan(command, args));
+            if let Some(name) = renaming::standard_name(config, args[0]).filter(|_| command.is_some()) {
+                // A batch can hold only words that are in the input, and takes no command without a place.
+                (words[first_word], place) = (name, None);
+            }
             parsed.push(Parsed { words: first_word..words.len(), end, command, plan, place });
         }
         Ok(Request::Array(0))
@@ -202,8 +206,9 @@ impl Turn<'_> {
             (&mut connection.client, &mut connection.output.reply, first.args(requests.words));
         engine.refresh_admission(client);
         let reply_start = out.bytes.len();
-        let admitted = first.command.map_or_else(|| command::resolve(args), Ok).and_then(|command| {
-            command::admit(engine, self.local, client, command, out)
+        let resolved = first.command.map_or_else(|| renaming::resolve_as_sent(&self.local.config, args), Ok);
+        let admitted = resolved.and_then(|command| {
+            command::admit(engine, self.local, client, command, args, out)
                 .map(|()| command)
                 .map_err(|error| (Some(command), error))
         });
@@ -239,10 +244,9 @@ impl Turn<'_> {
         let (mut plan, mut len) = (first.plan, 1);
         let may_grow = first.joins_runs() && !in_pause;
         for next in requests.parsed[1..].iter().take_while(|next| may_grow && next.joins_runs()) {
-            if next
-                .command
-                .is_none_or(|command| command::admit(engine, self.local, client, command, out).is_err())
-            {
+            if next.command.is_none_or(|command| {
+                command::admit(engine, self.local, client, command, next.args(requests.words), out).is_err()
+            }) {
                 break;
             }
             plan |= next.plan;

@@ -3,7 +3,7 @@
 mod key_specs;
 
 use super::prelude::*;
-use super::{help, resolve, table};
+use super::{help, renaming, table};
 use crate::engine::{Categories, Flags, Group};
 use crate::glob;
 
@@ -27,16 +27,23 @@ fn statuses(names: &[impl AsRef<[u8]>], out: &mut Reply) {
     names.iter().for_each(|name| out.status(name));
 }
 
+/// A new name may be a secret, so a renamed command is not shown at all.
+fn is_offered(ctx: &Ctx<'_>, command: &Command) -> bool {
+    !renaming::is_hidden(ctx.config(), command.name.split('|').next().unwrap_or_default().as_bytes())
+}
+
 /// The top-level commands that clients can call.
-fn offered(_: &Ctx<'_>) -> Vec<&'static Command> {
-    table::commands().iter().collect()
+fn offered(ctx: &Ctx<'_>) -> Vec<&'static Command> {
+    table::commands().iter().filter(|command| is_offered(ctx, command)).collect()
 }
 
 /// The commands that the words from the third on name, or all if there are no such words.
 fn chosen(ctx: &Ctx<'_>, args: Args<'_>) -> Vec<Option<&'static Command>> {
     match args.from(2) {
         [] => offered(ctx).into_iter().map(Some).collect(),
-        names => names.iter().map(|name| ctx.engine.command_named(name)).collect(),
+        names => {
+            names.iter().map(|name| ctx.engine.command_named(name).filter(|it| is_offered(ctx, it))).collect()
+        }
     }
 }
 
@@ -132,9 +139,9 @@ fn list(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn getkeys<const WITH_FLAGS: bool>(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn getkeys<const WITH_FLAGS: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let words = Args(args.from(2));
-    let command = match resolve(words) {
+    let command = match renaming::resolve_as_sent(ctx.config(), words) {
         Err((None, _)) => Err("Invalid command specified"),
         Ok(row) | Err((Some(row), _)) if row.keys.is_empty() => Err("The command has no key arguments"),
         Err(_) => Err("Invalid number of arguments specified for command"),

@@ -111,6 +111,9 @@ pub fn kill(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         }
         _ => Filter::parse(args)?,
     };
+    if let Some(user) = filter.user.filter(|user| ctx.engine.acl.user(user).is_none()) {
+        return Err(CommandError::quoting(&[b"No such user '", user, b"'"]));
+    }
     let mut victims = ctx.engine.client_handles();
     victims.retain(|handle| filter.matches(ctx, handle));
     victims.iter().for_each(|handle| ctx.disconnect(handle));

@@ -35,6 +35,9 @@ pub fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     }
     // Holdfast has no MIGRATE, so it never holds a connection for one.
     fields.add("migrate_cached_sockets", 0);
+    for (reason, total) in ["auth", "cmd", "key", "channel"].iter().zip(engine.acl.denials.lock().totals) {
+        fields.add(format_args!("acl_access_denied_{reason}"), total);
+    }
     fields.add("total_error_replies", engine.total(|stats| &stats.error_replies));
     fields.add(
         "client_query_buffer_limit_disconnections",

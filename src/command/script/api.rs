@@ -5,7 +5,7 @@ use super::lua::{Lua, Native, Raised, Returns, Value};
 use super::native::{Kept, before_nul};
 use super::sandbox::Purpose;
 use super::session::with_words;
-use crate::command::resolve;
+use crate::command::renaming::resolve_as_sent;
 use crate::engine::REDIS_VERSION;
 use crate::resp::Protocol;
 
@@ -144,12 +144,15 @@ fn reply_table(lua: Lua<'_>, push: impl FnOnce(&[u8])) -> Returns {
     Ok(1)
 }
 
-/// The only user may run every command.
 fn check_permission(lua: Lua<'_>) -> Returns {
-    if with_words(lua, |args| matches!(resolve(args), Err((None, _))))? {
-        return Err(refuse(lua, "Invalid command passed to redis.acl_check_cmd()"));
-    }
-    lua.return_boolean(true)
+    let verdict = with_words(lua, |args| {
+        lua.with_session(|session| match resolve_as_sent(session.ctx.config(), args) {
+            Ok(command) => Ok(session.ctx.client.check_permission(command, args).is_ok()),
+            Err((None, _)) => Err("Invalid command passed to redis.acl_check_cmd()"),
+            Err(_) => Err("Wrong number of args for redis.acl_check_cmd()"),
+        })
+    })?;
+    lua.return_boolean(verdict.map_err(|reason| refuse(lua, reason))?)
 }
 
 fn log(lua: Lua<'_>) -> Returns {

@@ -12,7 +12,7 @@ use super::native::{Kept, before_nul};
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use crate::command::prelude::*;
-use crate::command::{admission, resolve};
+use crate::command::{admission, renaming};
 use crate::engine::{BusyWith, Flags, LongScript};
 use crate::number::format_f64;
 
@@ -90,8 +90,10 @@ impl<'s, 'e> Session<'s, 'e> {
     /// Runs a command for the script, and leaves its reply in `self.reply`.
     pub fn command(&mut self, args: Args<'_>) {
         self.reply.bytes.clear();
-        let admitted = match resolve(args) {
-            Ok(command) => self.admit(command).map(|()| command).map_err(|error| (Some(command), error)),
+        let admitted = match renaming::resolve_as_sent(self.ctx.config(), args) {
+            Ok(command) => {
+                self.admit(command, args).map(|()| command).map_err(|error| (Some(command), error))
+            }
             Err((None, _)) => Err((None, CommandError::Message("Unknown Redis command called from script"))),
             Err((row, _)) => {
                 Err((row, CommandError::Message("Wrong number of args calling Redis command from script")))
@@ -99,8 +101,10 @@ impl<'s, 'e> Session<'s, 'e> {
         };
         match admitted {
             Ok(command) => {
+                let standard = renaming::standard_name(self.ctx.config(), args[0]);
+                let words = standard.map(|name| [&[name], args.from(1)].concat());
                 self.ctx.restart_timing();
-                self.ctx.call(command, args, &mut self.reply);
+                self.ctx.call(command, words.as_deref().map_or(args, Args), &mut self.reply);
             }
             Err((command, error)) => {
                 command.inspect(|command| self.ctx.stats.commands[command.id].rejected.add(1));
@@ -110,9 +114,12 @@ impl<'s, 'e> Session<'s, 'e> {
         }
     }
 
-    fn admit(&mut self, command: &Command) -> Outcome {
+    fn admit(&mut self, command: &Command, args: Args<'_>) -> Outcome {
         if command.is(Flags::NOSCRIPT) {
             return Err(CommandError::Message("This Redis command is not allowed from script"));
+        }
+        if let Err(denial) = self.ctx.check_permission(command, args, "lua") {
+            return Err(CommandError::quoting(&[b"ACL failure in script: ", &denial.in_brief()]));
         }
         let publishes = || command.is(Flags::PUBSUB) && command.name.ends_with("publish");
         if self.is_read_only && (command.is(Flags::WRITE | Flags::MAY_WRITE) || publishes()) {

@@ -231,6 +231,9 @@ impl<'a> Ctx<'a> {
 
     /// Needs all the shards.
     pub fn set_config(&mut self, config: Config) {
+        if config.requirepass != self.config().requirepass {
+            self.set_default_password(config.requirepass.as_deref());
+        }
         *self.engine.config.lock() = Arc::new(config);
         self.engine.config_version.fetch_add(1, Release);
         self.local.refresh_config(self.engine);

@@ -1,0 +1,193 @@
+//! `ACL`.
+
+mod file;
+
+pub use file::{load_access, update_user_lines};
+
+use super::prelude::*;
+use super::{help, resolve, table};
+use crate::engine::Categories;
+use crate::engine::acl::{DEFAULT_USER, Selector, User, has_spaces, join_selectors};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::container("acl").doc("6.0.0", "Manages users and their permissions."),
+    Command::new("acl|setuser", -3, setuser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Creates a user or changes one, by rules."),
+    Command::new("acl|deluser", -3, deluser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Deletes users and closes their connections."),
+    Command::new("acl|getuser", 3, getuser, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Describes a user."),
+    Command::new("acl|list", 2, list, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the rules of every user."),
+    Command::new("acl|users", 2, users, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the names of the users."),
+    Command::new("acl|whoami", 2, whoami, "noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the connection's user."),
+    Command::new("acl|cat", -2, cat, "noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the categories, or the commands in one."),
+    Command::new("acl|genpass", -2, genpass, "noscript loading stale", Keys::NONE).doc("6.0.0", "Makes a random password."),
+    Command::new("acl|log", -2, log, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the latest refusals, or forgets them."),
+    Command::new("acl|dryrun", -4, dryrun, "admin noscript loading stale", Keys::NONE).doc("7.0.0", "Says whether a user may run a command."),
+    Command::new("acl|load", 2, file::load, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Replaces the users with those in the ACL file."),
+    Command::new("acl|save", 2, file::save, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Writes the users to the ACL file."),
+    help::row("acl|help", "6.0.0"),
+];
+
+const PASSWORD_BITS_MAX: i64 = 4096;
+
+fn setuser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let (engine, name) = (ctx.engine, args[2]);
+    if has_spaces(name) {
+        return Err(CommandError::Message("Usernames can't contain spaces or null characters"));
+    }
+    let rules = join_selectors(args.from(3)).map_err(|start| {
+        CommandError::quoting(&[b"Unmatched parenthesis in acl selector starting at '", start, b"'."])
+    })?;
+    let mut user = engine.acl.user(name).map_or_else(|| User::new(engine, name), |user| User::clone(&user));
+    for rule in rules {
+        user.apply(engine, &rule).map_err(|error| {
+            CommandError::quoting(&[
+                b"Error in ACL SETUSER modifier '",
+                &rule,
+                b"': ",
+                error.to_string().as_bytes(),
+            ])
+        })?;
+    }
+    ctx.change_users(|users| drop(users.insert(name.into(), user.into())));
+    out.ok();
+    Ok(())
+}
+
+fn deluser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    if args.from(2).contains(&DEFAULT_USER) {
+        return Err(CommandError::Message("The 'default' user cannot be removed"));
+    }
+    ctx.change_users(|users| out.count(args.from(2).iter().filter_map(|&name| users.remove(name)).count()));
+    Ok(())
+}
+
+fn write_selector_fields(selector: &Selector, out: &mut Reply) {
+    let fields = [
+        ("commands", selector.command_rules()),
+        ("keys", selector.key_rules()),
+        ("channels", selector.channel_rules()),
+    ];
+    for (name, rules) in fields {
+        out.bulk(name);
+        out.bulk(rules.join(&b' '));
+    }
+}
+
+fn getuser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let Some(user) = ctx.engine.acl.user(args[2]) else {
+        out.null();
+        return Ok(());
+    };
+    out.map(6);
+    out.bulk("flags");
+    out.set(user.flags().len());
+    user.flags().iter().for_each(|flag| out.bulk(flag));
+    out.bulk("passwords");
+    out.bulks(user.passwords.as_deref().unwrap_or_default());
+    write_selector_fields(&user.selectors[0], out);
+    out.bulk("selectors");
+    out.array(user.selectors.len() - 1);
+    for selector in &user.selectors[1..] {
+        out.map(3);
+        write_selector_fields(selector, out);
+    }
+    Ok(())
+}
+
+fn list(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.bulks(ctx.engine.acl.users().iter().map(|user| user.describe()));
+    Ok(())
+}
+
+fn users(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.bulks(ctx.engine.acl.users().iter().map(|user| &user.name));
+    Ok(())
+}
+
+fn whoami(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.bulk(&*ctx.client.handle.user.lock());
+    Ok(())
+}
+
+fn cat(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    match args.from(2) {
+        [] => out.bulks(Categories::all().names().collect::<Vec<_>>()),
+        [name] => {
+            let unknown =
+                || CommandError::quoting(&[b"Unknown category '", &name[..name.len().min(128)], b"'"]);
+            let category = Categories::named(name).ok_or_else(unknown)?;
+            let members = table::rows().filter(|row| row.categories().contains(category));
+            out.bulks(members.map(|row| row.name).collect::<Vec<_>>());
+        }
+        _ => return Err(CommandError::bad_subcommand(args)),
+    }
+    Ok(())
+}
+
+fn genpass(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let bits = match args.len() {
+        2 => 256,
+        3 => args.integer(2)?,
+        _ => return Err(CommandError::bad_subcommand(args)),
+    };
+    if !(1..=PASSWORD_BITS_MAX).contains(&bits) {
+        return Err(CommandError::formatted(format_args!(
+            "ACL GENPASS argument must be the number of bits for the output password, a positive number up to {PASSWORD_BITS_MAX}"
+        )));
+    }
+    // The engine's generator is seeded, and so no source of secrets.
+    let mut random = vec![0; (bits as usize).div_ceil(4)];
+    getrandom::fill(&mut random).map_err(CommandError::formatted)?;
+    out.bulk(random.iter().map(|byte| format!("{:x}", byte & 15)).collect::<String>());
+    Ok(())
+}
+
+fn log(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let entries = &mut ctx.engine.acl.denials.lock().entries;
+    let count = match args.len() {
+        2 => 10,
+        3 if args.is(2, "RESET") => {
+            entries.clear();
+            out.ok();
+            return Ok(());
+        }
+        3 => usize::try_from(args.integer(2)?).unwrap_or(0),
+        _ => return Err(CommandError::bad_subcommand(args)),
+    };
+    out.array(count.min(entries.len()));
+    for entry in entries.iter().take(count) {
+        let denial = &entry.denial;
+        out.map(10);
+        out.bulk("count");
+        out.count(entry.count as usize);
+        ["reason", denial.reason.name(), "context", entry.context].iter().for_each(|word| out.bulk(word));
+        [&b"object"[..], &denial.object, b"username", &denial.user].iter().for_each(|word| out.bulk(word));
+        out.bulk("age-seconds");
+        out.double((ctx.now() - entry.updated_at).max(0) as f64 / 1000.0);
+        out.bulk("client-info");
+        out.bulk(&entry.client);
+        let numbers = [
+            ("entry-id", entry.id as i64),
+            ("timestamp-created", entry.created_at),
+            ("timestamp-last-updated", entry.updated_at),
+        ];
+        for (name, number) in numbers {
+            out.bulk(name);
+            out.integer(number);
+        }
+    }
+    Ok(())
+}
+
+fn dryrun(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let not_found = |kind: &[u8], name| CommandError::quoting(&[kind, b" '", name, b"' not found"]);
+    let user = ctx.engine.acl.user(args[2]).ok_or_else(|| not_found(b"User", args[2]))?;
+    let words = Args(args.from(3));
+    let command = resolve(words)
+        .map_err(|(row, error)| if row.is_some() { error } else { not_found(b"Command", words[0]) })?;
+    match user.check(command, words) {
+        Ok(()) => out.ok(),
+        Err(denial) => out.bulk(denial.in_full()),
+    }
+    Ok(())
+}
