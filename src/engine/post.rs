@@ -126,9 +126,9 @@ impl Batch {
         self.bytes.len()
     }
 
-    /// The token, client id and requests of each run, for a batch that could not be posted.
-    pub fn sources(&self) -> impl DoubleEndedIterator<Item = (usize, u64, &[u8])> {
-        self.runs.iter().map(|run| (run.token, run.client.handle.id, &self.bytes[run.source.clone()]))
+    /// The token, client and requests of each run.
+    pub fn sources(&self) -> impl DoubleEndedIterator<Item = (usize, &Client, &[u8])> {
+        self.runs.iter().map(|run| (run.token, &run.client, &self.bytes[run.source.clone()]))
     }
 
     fn run_part(&self, engine: &Engine, shard: &mut Shard, ticket: Ticket, local: &mut Local) {
@@ -177,6 +177,10 @@ pub trait Collector {
 }
 
 impl Posted {
+    pub fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
     pub fn command_count(&self) -> usize {
         self.batch.commands.len()
     }

@@ -38,7 +38,7 @@ impl Turn<'_> {
         if ShardSet::of(self.local.core).covers(plan.shards) && !connection.is_in_batch {
             return false;
         }
-        let source = &run.input[start..run.parsed.last().map_or(start, |last| last.end)];
+        let source = run.source(start);
         let owners_are_awake =
             || plan.shards.iter().all(|shard| !self.engine.cores[shard].mailbox.is_sleeping());
         let is_worthwhile = match self.local.config.cross_shard_routing {
@@ -89,6 +89,9 @@ impl Turn<'_> {
         match self.engine.post(batch, self.local) {
             Ok(posted) => {
                 posted.ticket.sequence.into_iter().for_each(|sequence| self.core.log.open(sequence));
+                for (_, client, source) in posted.batch().sources() {
+                    self.io.note_order(client, posted.ticket.time, source);
+                }
                 self.core.posted = Some((posted, 0));
                 self.run_own_inbox();
             }
@@ -99,8 +102,8 @@ impl Turn<'_> {
     /// Gives the connections their requests back, to be run by borrowing.
     #[cold]
     fn unstage(&mut self, batch: &Batch) {
-        for (token, client_id, source) in batch.sources().rev() {
-            if let Some(connection) = self.core.connections.get_client(token, client_id) {
+        for (token, client, source) in batch.sources().rev() {
+            if let Some(connection) = self.core.connections.get_client(token, client.handle.id) {
                 connection
                     .input
                     .splice(..std::mem::take(&mut connection.input_start), source.iter().copied());

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::engine::Peer;
+use crate::engine::{Client, Peer};
 use crate::persist::{Completion, DiskOp};
 
 /// A small number that names a connection on its core, from `adopt` until `Closed`.
@@ -65,4 +65,6 @@ pub trait Io {
     /// Abandons whatever is in flight.
     fn close(&mut self, token: Token);
     fn disk(&mut self, user: DiskUser, op: DiskOp);
+    /// These requests have just taken their place in the one order, at this time. Only a simulation cares.
+    fn note_order(&mut self, _client: &Client, _time: i64, _requests: &[u8]) {}
 }

@@ -69,6 +69,14 @@ pub(super) struct Requests<'a> {
     pub parsed: &'a [Parsed],
 }
 
+impl<'a> Requests<'a> {
+    /// Their bytes, given where the first begins.
+    #[inline]
+    pub fn source(self, start: usize) -> &'a [u8] {
+        &self.input[start..self.parsed.last().map_or(start, |last| last.end)]
+    }
+}
+
 impl Turn<'_> {
     /// Runs the whole requests in `input` until the connection must wait. Returns the bytes consumed.
     pub(super) fn run_requests(&mut self, connection: &mut Connection, input: &[u8]) -> usize {
@@ -271,7 +279,7 @@ impl Turn<'_> {
             len
         } else if connection.is_in_batch {
             0
-        } else if may_run && self.run_borrowed(connection, run, plan) {
+        } else if may_run && self.run_borrowed(connection, run, start, plan) {
             len
         } else {
             self.set_aside(connection)
@@ -294,8 +302,15 @@ impl Turn<'_> {
 
     /// Returns whether it ran.
     #[inline]
-    fn run_borrowed(&mut self, connection: &mut Connection, run: Requests<'_>, plan: Plan) -> bool {
+    fn run_borrowed(
+        &mut self,
+        connection: &mut Connection,
+        run: Requests<'_>,
+        start: usize,
+        plan: Plan,
+    ) -> bool {
         let Some(mut borrowed) = self.borrow(plan) else { return false };
+        self.io.note_order(&connection.client, borrowed.ticket.time, run.source(start));
         let (ticket, Connection { client, output, .. }) = (borrowed.ticket, &mut *connection);
         if !self.engine.admission_is_current(client) {
             drop(borrowed);
