@@ -104,6 +104,8 @@ pub struct Saving {
     /// The log is on, and has a base.
     pub log_is_whole: AtomicBool,
     pub save_failed: AtomicBool,
+    /// Writes are frozen for a shutdown.
+    pub is_closing: AtomicBool,
     /// From a cut until its snapshot has ended.
     pub is_capturing: AtomicBool,
     /// The present size of the log's files.
@@ -212,6 +214,7 @@ impl Engine {
 
     pub fn freeze_writes(&self, frozen: bool) {
         self.sequencer.lock().writes_are_frozen = frozen;
+        self.saving.is_closing.store(frozen, Release);
     }
 
     /// One step of a shard's part in the running snapshot.

@@ -187,7 +187,7 @@ async fn cut_and_sync(engine: &Engine, disk: &Disk, tail: &Tail) -> std::io::Res
         engine.files.truncate(file, tail.kept)?;
     }
     // After a crash of the process alone, what was just replayed may be only in the page cache.
-    let synced = disk.sync(file).await;
+    let synced = tail.sync(disk, file).await;
     disk.close(file).await;
     synced
 }

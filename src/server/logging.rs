@@ -57,6 +57,8 @@ impl<'a> Turn<'a> {
     #[inline]
     fn sync_policy(&self) -> SyncPolicy {
         match self.local.config.appendfsync {
+            // A write that was still on its way at the last flush would otherwise never be synced.
+            _ if self.engine.saving.is_closing.load(Acquire) => SyncPolicy::Always,
             _ if self.local.config.no_appendfsync_on_rewrite && self.is_capturing() => SyncPolicy::Never,
             AppendFsync::Always => SyncPolicy::Always,
             AppendFsync::Everysec => SyncPolicy::EverySecond,

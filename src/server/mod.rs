@@ -218,7 +218,7 @@ impl<'a> Turn<'a> {
         }
         self.post_batch();
         if coordinator_is_due && let Some(coordinator) = &mut self.core.coordinator {
-            coordinator.poll(self.io);
+            coordinator.poll(self.io, &mut self.local.chores);
         }
         self.advance_log();
         self.answer_log_waiters();

@@ -220,7 +220,11 @@ impl Clients {
                     }
                 }
                 _ => {
-                    return Broken::Order.because(format!("{:?} got {}", request.words, reply.escape_ascii()));
+                    return Broken::Order.because(format!(
+                        "{:?} got {}",
+                        request.words,
+                        reply.escape_ascii()
+                    ));
                 }
             }
         }

@@ -96,9 +96,18 @@ impl<'a> Life<'a> {
     /// Runs on a healthy disk until a write has been acknowledged, and shuts down.
     pub fn run_and_shut_down(mut self) -> Result<(), Violation> {
         self.check_service_resumes()?;
-        self.clients.all[1].send(vec![words("SHUTDOWN")]);
-        self.wait_until("the shutdown ends", |_| false)?;
+        self.ask(&["SHUTDOWN"])?;
         self.die()
+    }
+
+    /// Sends a pipeline, and runs until it is answered.
+    pub fn ask(&mut self, lines: &[&str]) -> Result<(), Violation> {
+        self.clients.all[1].send(lines.iter().copied().map(words).collect());
+        self.wait_until("a pipeline is answered", |life| life.clients.all[1].is_idle())
+    }
+
+    pub fn wait(&mut self, millis: i64) -> Result<(), Violation> {
+        (0..millis / TICK_MS).try_for_each(|_| self.tick())
     }
 
     /// Any part of the system may be far slower than the others, for a whole life.

@@ -15,6 +15,7 @@ mod life;
 mod machine;
 mod model;
 mod promises;
+mod scenarios;
 mod workload;
 mod world;
 

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
-use holdfast::config::Config;
+use holdfast::config::{self, Config};
 use holdfast::engine::{Clock, Engine};
 use holdfast::server;
 
@@ -49,7 +49,6 @@ pub struct World {
     pub outcome: Outcome,
     micros: Arc<AtomicI64>,
     config: Config,
-    policy: &'static str,
 }
 
 impl World {
@@ -62,7 +61,6 @@ impl World {
             workload: Workload::new(random.fork()),
             promises: Promises::new(),
             micros: Arc::new(AtomicI64::new(FIRST_MILLIS * 1000)),
-            policy: "",
             random,
             plant,
             outcome,
@@ -87,20 +85,20 @@ impl World {
         trace!("the disk's fault is now {:?}", storage.fault);
     }
 
-    fn choose(&mut self, name: &str, values: &[&'static str]) -> &'static str {
+    pub fn choose(&mut self, name: &str, values: &[&str]) {
         let value = values[self.random.usize(..values.len())];
         trace!("{name} {value}");
         self.config.set(name, value).expect("it is a valid setting");
-        value
     }
 
     fn choose_settings(&mut self) {
         self.choose("shards", &["1", "2", "2", "3", "4"]);
         self.choose("appendonly", &["yes", "yes", "yes", "yes", "yes", "no"]);
-        self.policy = self.choose("appendfsync", &[&POLICIES[..], &POLICIES[..2]].concat());
+        self.choose("appendfsync", &[&POLICIES[..], &POLICIES[..2]].concat());
         self.choose("cross-shard-routing", &ROUTINGS);
         self.choose("save", &["", "", "1 5"]);
         self.choose("auto-aof-rewrite-min-size", &["64mb", "64mb", "2kb"]);
+        self.choose("aof-use-rdb-preamble", &["yes", "yes", "no"]);
         self.choose("rdbcompression", &["yes", "no"]);
         self.choose("rdbchecksum", &["yes", "yes", "no"]);
         self.choose("hash-max-listpack-entries", &["128", "1"]);
@@ -113,7 +111,7 @@ impl World {
     }
 
     /// `None` if the disk failed under the start, or the process died in it.
-    fn start(&mut self) -> Result<Option<Life<'_>>, Violation> {
+    pub fn start(&mut self) -> Result<Option<Life<'_>>, Violation> {
         let (engine, errors) = (self.new_engine(), self.disk.storage().errors);
         let recovered = match server::load::recover(&engine) {
             Ok(recovered) => recovered,
@@ -126,11 +124,12 @@ impl World {
         self.disk.storage().dies_at = None;
         self.promises.check_start(state_of(&engine), self.config.appendonly, self.now())?;
         trace!("started at position {}: {:?}", self.promises.latest(), self.promises.history.last());
-        let clients = Clients::new(self.config.appendonly, self.policy);
+        let policy = self.config.get(config::find("appendfsync").expect("it is a setting"));
+        let clients = Clients::new(self.config.appendonly, &policy);
         Ok(Some(Life::new(self, Machine::new(engine, recovered), clients)))
     }
 
-    fn crash(&mut self, loses_power: bool) {
+    pub fn crash(&mut self, loses_power: bool) {
         trace!("the process ends{}", if loses_power { " and the power fails" } else { "" });
         let mut storage = self.disk.storage();
         self.promises.stop_ripening();

@@ -78,9 +78,11 @@ impl<'a> Ctx<'a> {
         local: &'a mut Local,
         client: &'a mut Client,
     ) -> Self {
-        if ticket.sequence.is_some() {
+        if ticket.may_write {
             for shard in shards.iter_mut().filter(|shard| shard.owes_the_log()) {
-                std::mem::take(&mut shard.owed).iter().for_each(|(db, words)| local.effects.push(*db, words));
+                // With the log off they are dropped: in a later log they would delete what is written now.
+                let owed = std::mem::take(&mut shard.owed).into_iter().filter(|_| ticket.log_is_on);
+                owed.for_each(|(db, words)| local.effects.push(db, &words));
             }
         }
         Self {

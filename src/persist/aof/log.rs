@@ -41,9 +41,11 @@ pub enum LogOrder {
     Switch(Segment),
     /// Write, seal and sync all that is finished.
     Flush,
-    /// Flush and stop. No ticket has a sequence number from now on.
+    /// Flush and stop. No ticket has a sequence number from now on. What a fault kept from the disk still
+    /// holds the synced watermark back, since other cores may yet record it.
     Stop,
-    /// A new base holds everything that a failed fsync left in doubt before the last switch.
+    /// What is in doubt from before the last switch no longer matters: a new base holds it, or every core
+    /// has stopped.
     Forgive,
 }
 
@@ -296,7 +298,7 @@ impl Log {
             LogOrder::Flush if is_flushed => {}
             LogOrder::Stop if is_flushed && self.open.is_empty() => {
                 replace_segment(self, None);
-                *self = Self::new(self.core);
+                *self = Self { doubted: [self.synced_floor(), None], ..Self::new(self.core) };
             }
             LogOrder::Switch(next) if is_synced => {
                 replace_segment(self, Some(next));
@@ -323,17 +325,16 @@ impl Log {
         self.writing.and_then(|(first, _)| first).or(unfinished).or(self.filling.first).or(oldest_open)
     }
 
+    fn synced_floor(&self) -> Option<u64> {
+        let doubted = self.doubted[0].or(self.doubted[1]);
+        doubted.or(self.syncing.flatten()).or(self.dirty.flatten()).or(self.written_floor())
+    }
+
     fn publish_floors(&mut self, watermarks: &Watermarks) -> bool {
         if !std::mem::take(&mut self.floors_are_stale) {
             return false;
         }
-        let written = self.written_floor();
-        let synced = self.doubted[0]
-            .or(self.doubted[1])
-            .or(self.syncing.flatten())
-            .or(self.dirty.flatten())
-            .or(written);
-        watermarks.set_floor(self.core, Stage::Written, written)
-            | watermarks.set_floor(self.core, Stage::Synced, synced)
+        watermarks.set_floor(self.core, Stage::Written, self.written_floor())
+            | watermarks.set_floor(self.core, Stage::Synced, self.synced_floor())
     }
 }

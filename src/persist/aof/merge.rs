@@ -9,13 +9,17 @@
 //! | reported synced | durable data has changed or gone | an error that names file and offset |
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, VecDeque};
 use std::io::{self, BufRead};
 use std::path::PathBuf;
 
 use super::frame::{self, Header};
 use super::{Layout, Manifest, SegmentName};
-use crate::persist::{FileReader, FileSystem};
+use crate::persist::{Disk, FileId, FileReader, FileSystem};
+
+/// Bounds the memory for a long log that was never synced. With fewer marks, more is written again.
+const MARKS_MAX: usize = 4096;
+const COPY_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum MergeError {
@@ -32,9 +36,26 @@ pub enum MergeError {
 pub struct Tail {
     pub name: SegmentName,
     pub path: PathBuf,
+    /// The bytes up to here were reported synced.
+    synced: u64,
     /// The bytes up to here belong to the recovered sequence.
     pub kept: u64,
     pub len: u64,
+}
+
+impl Tail {
+    /// Makes the kept bytes durable. After a failed fsync the kernel may serve pages that it will never write,
+    /// and a new fsync succeeds without them, so whatever was not reported synced is written again first.
+    pub async fn sync(&self, disk: &Disk, file: FileId) -> io::Result<()> {
+        let mut offset = self.synced;
+        while offset < self.kept {
+            let bytes = disk.read(file, offset, (self.kept - offset).min(COPY_BYTES) as usize).await?;
+            let end = offset + bytes.len() as u64;
+            disk.write_all(file, offset, bytes).await?;
+            offset = end;
+        }
+        disk.sync(file).await
+    }
 }
 
 struct Source<'a> {
@@ -43,6 +64,8 @@ struct Source<'a> {
     reader: FileReader<'a>,
     /// The intact frame at the reader's offset.
     head: Option<Header>,
+    /// Sequence numbers of frames that have been passed, and where those end. Of the synced, only the last.
+    marks: VecDeque<(u64, u64)>,
 }
 
 impl Source<'_> {
@@ -71,7 +94,25 @@ impl Source<'_> {
             }
             self.reader.consume(head.frame_len());
             self.head = None;
+            if head.sequence != frame::SEAL {
+                self.mark(head.sequence, *synced);
+            }
         }
+    }
+
+    fn mark(&mut self, sequence: u64, synced: u64) {
+        if self.marks.len() == MARKS_MAX {
+            self.marks = self.marks.iter().copied().step_by(2).collect();
+        }
+        self.marks.push_back((sequence, self.reader.offset()));
+        while self.marks.get(1).is_some_and(|&(sequence, _)| sequence <= synced) {
+            self.marks.pop_front();
+        }
+    }
+
+    fn synced_bytes(&self, synced: u64) -> u64 {
+        let marks = self.marks.iter().take_while(|&&(sequence, _)| sequence <= synced);
+        marks.last().map_or(frame::SEGMENT_HEADER_BYTES as u64, |&(_, end)| end)
     }
 
     /// Reads to the end of the file, past any damage, for what the frames there say was synced.
@@ -129,7 +170,7 @@ impl<'a> Merge<'a> {
                 return Err(MergeError::Header(path));
             }
             reader.consume(frame::SEGMENT_HEADER_BYTES);
-            sources.push(Source { name, path, reader, head: None });
+            sources.push(Source { name, path, reader, head: None, marks: VecDeque::new() });
         }
         let heads = (0..sources.len()).map(|source| Reverse((0, source))).collect();
         Ok(Self { sources, heads, next: manifest.base.map_or(0, |base| base.sequence) + 1, synced: 0 })
@@ -175,6 +216,7 @@ impl<'a> Merge<'a> {
         let tail = |source: &Source<'_>| Tail {
             name: source.name,
             path: source.path.clone(),
+            synced: source.synced_bytes(self.synced),
             kept: source.reader.offset(),
             len: source.reader.len,
         };

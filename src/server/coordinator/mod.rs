@@ -14,7 +14,7 @@ use std::task::{Context, Waker};
 
 use super::{DiskUser, Handover, Io};
 use crate::engine::saving::{COORDINATING_CORE, History, Job, SaveState, Shutdown};
-use crate::engine::{Client, Ctx, Engine, Flags, Handle, Local, Plan};
+use crate::engine::{Chore, Client, Ctx, Engine, Flags, Handle, Local, Plan};
 use crate::persist::aof::LogOrder;
 use crate::persist::snapshot::{Reservation, Snapshot, write_snapshot};
 use crate::persist::{Completion, Disk, Exchange, until};
@@ -29,30 +29,36 @@ const URGENT_RETRY_MS: i64 = 1000;
 pub(super) struct Coordinator {
     task: Option<Pin<Box<dyn Future<Output = ()>>>>,
     exchange: Rc<RefCell<Exchange>>,
+    chores: Chores,
 }
+
+/// What posted commands leave to be done, when the task runs them on its way to a cut.
+type Chores = Rc<RefCell<Vec<Chore>>>;
 
 impl Coordinator {
     pub fn new(engine: Arc<Engine>, handover: Handover) -> Self {
-        let exchange = Rc::<RefCell<Exchange>>::default();
+        let (exchange, chores) = (Rc::<RefCell<Exchange>>::default(), Chores::default());
         let task = Task {
             local: Local::new(&engine, COORDINATING_CORE),
             client: Client::internal(),
             disk: Disk::Queued(exchange.clone()),
+            chores: chores.clone(),
             engine,
             log: None,
         };
-        Self { task: Some(Box::pin(task.run(handover))), exchange }
+        Self { task: Some(Box::pin(task.run(handover))), exchange, chores }
     }
 
     pub fn complete(&mut self, completion: Completion) {
         self.exchange.borrow_mut().response = Some(completion);
     }
 
-    pub fn poll(&mut self, io: &mut dyn Io) {
+    pub fn poll(&mut self, io: &mut dyn Io, chores: &mut Vec<Chore>) {
         self.task.take_if(|task| task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
         if let Some(op) = self.exchange.borrow_mut().request.take() {
             io.disk(DiskUser::Coordinator, op);
         }
+        chores.append(&mut self.chores.borrow_mut());
     }
 }
 
@@ -61,6 +67,7 @@ struct Task {
     local: Local,
     client: Client,
     disk: Disk,
+    chores: Chores,
     /// Present while the log is on.
     log: Option<LogFiles>,
 }
@@ -114,7 +121,7 @@ impl Task {
         if let Some(request) = state.shutdown.take() {
             return Some(Next::Shutdown(request));
         }
-        if self.log.is_some() && !self.local.config.appendonly {
+        if self.log_is_unwanted() {
             return Some(Next::StopLog);
         }
         if state.rewrite_is_scheduled || self.rewrite_is_due(&state, now) {
@@ -160,6 +167,7 @@ impl Task {
         self.local.now = self.engine.clock.now();
         let plan = Plan::new(self.engine.all_shards(), Flags::ALL_SHARDS);
         let mut borrowed = self.engine.borrow(plan, &mut self.local).ok()?;
+        self.chores.borrow_mut().append(&mut self.local.chores);
         Some(work(&mut borrowed.context(&mut self.local, &mut self.client)))
     }
 
@@ -184,6 +192,12 @@ impl Task {
         let is_last =
             || engine.saving.state().shutdown.as_ref().is_some_and(|request| request.save == Some(false));
         until(|| (snapshot.is_captured() || is_last()).then_some(())).await;
+        if !snapshot.is_captured() {
+            // The job must stay running, or a later request could still make a cut.
+            self.flush_logs().await;
+            engine.saving.end(Ok(()));
+            return std::future::pending().await;
+        }
         engine.saving.is_capturing.store(false, Release);
         engine.poke_all();
     }
@@ -235,17 +249,20 @@ impl Task {
         (running.job, running.waiters)
     }
 
+    /// Freezes writes, and syncs all that the log has.
+    async fn flush_logs(&self) {
+        self.engine.freeze_writes(true);
+        // The second round seals each segment with what the first has synced in all of them.
+        self.order_logs(|_| LogOrder::Flush).await;
+        self.order_logs(|_| LogOrder::Flush).await;
+    }
+
     /// Returns whether the process may exit. If not, it goes on serving.
     async fn shut_down(&mut self, request: &Shutdown) -> bool {
         tracing::warn!("Shutting down");
-        self.engine.freeze_writes(true);
+        self.flush_logs().await;
         self.local.refresh_config(&self.engine);
         let mut is_durable = true;
-        if self.log.is_some() {
-            // The second round seals each segment with what the first has synced in all of them.
-            self.order_logs(|_| LogOrder::Flush).await;
-            self.order_logs(|_| LogOrder::Flush).await;
-        }
         // Writes that were acknowledged before the log was on, or that a failed fsync lost, are in no file.
         let needs_base = self.local.config.appendonly
             && (self.log.is_none() || self.engine.saving.state().log_needs_rewrite());

@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::Task;
 use crate::engine::Mail;
 use crate::engine::saving::Job;
-use crate::persist::aof::{Base, Layout, LogOrder, Manifest, Segment, SegmentName, frame};
+use crate::persist::aof::{Base, Layout, LogOrder, Manifest, ManifestError, Segment, SegmentName, frame};
 use crate::persist::{OpenMode, until};
 use crate::server::Recovered;
 
@@ -27,7 +27,10 @@ pub(super) struct LogFiles {
     /// Files to remove once a rewrite has succeeded.
     stale: Vec<PathBuf>,
     /// The segments that a failed rewrite made, and the log's size then, for the next attempt to use.
+    /// If an fsync has failed in one of them meanwhile, another rewrite follows that attempt.
     rotated: Option<(Vec<SegmentName>, u64)>,
+    /// The generation of the base that the running attempt writes.
+    new_base: Option<u64>,
 }
 
 impl Task {
@@ -56,6 +59,7 @@ impl Task {
             generation: log.generation,
             stale: Vec::new(),
             rotated: None,
+            new_base: None,
         };
         // After a failed rewrite there are several generations, and the cores take the last.
         let newest = files.manifest.segments.iter().map(|name| name.generation).max();
@@ -78,10 +82,17 @@ impl Task {
         Ok(())
     }
 
+    /// The log may have been switched off, moved and switched on again while a job ran.
+    pub(super) fn log_is_unwanted(&self) -> bool {
+        let config = &self.local.config;
+        self.log.as_ref().is_some_and(|files| !config.appendonly || files.layout != Layout::new(config))
+    }
+
     pub(super) async fn stop_log(&mut self) {
         self.engine.saving.log_is_whole.store(false, Release);
         self.engine.set_log_on(false);
         self.order_logs(|_| LogOrder::Stop).await;
+        self.order_logs(|_| LogOrder::Forgive).await;
         self.log = None;
     }
 
@@ -139,18 +150,28 @@ impl Task {
         self.disk.make_directory(&layout.directory).await?;
         let existing = layout.data_files(&*self.engine.files)?;
         // Without any manifest, files left by a crash would look like a log that has lost its own.
-        if matches!(Manifest::read(&*self.engine.files, &layout), Ok(None)) {
-            Manifest::default().write(&self.disk, &layout).await?;
+        match Manifest::read(&*self.engine.files, &layout) {
+            Ok(None) => Manifest::default().write(&self.disk, &layout).await?,
+            Err(ManifestError::Io(error)) => return Err(error),
+            // An earlier attempt may have ended between renaming it and syncing the directory.
+            _ => self.disk.sync_directory(&layout.directory).await?,
         }
         let generation = existing.iter().map(|(generation, _)| *generation).max().unwrap_or(0);
         let stale = existing.into_iter().map(|(_, path)| path).collect();
-        Ok(LogFiles { layout, manifest: Manifest::default(), generation, stale, rotated: None })
+        Ok(LogFiles {
+            layout,
+            manifest: Manifest::default(),
+            generation,
+            stale,
+            rotated: None,
+            new_base: None,
+        })
     }
 
     /// Carries out the running rewrite.
     pub(super) async fn rewrite(&mut self) -> io::Result<()> {
         self.local.refresh_config(&self.engine);
-        if self.log.is_some() && !self.local.config.appendonly {
+        if self.log_is_unwanted() {
             self.stop_log().await;
         }
         let (was_on, stays_on) = (self.log.is_some(), self.local.config.appendonly);
@@ -163,7 +184,9 @@ impl Task {
                 let outcome = self.replace_base(&mut files, was_on, stays_on).await;
                 if !was_on && outcome.is_err() {
                     self.stop_log().await;
-                    self.discard_unnamed(&files).await;
+                }
+                if outcome.is_err() {
+                    self.discard_unnamed(&files, was_on).await;
                 }
                 self.log = (was_on || (stays_on && outcome.is_ok())).then_some(files);
                 self.engine.saving.log_is_whole.store(self.log.is_some(), Release);
@@ -179,10 +202,17 @@ impl Task {
         outcome
     }
 
-    /// Removes the segments of a log that failed to start, unless the manifest came to name them after all.
-    async fn discard_unnamed(&self, files: &LogFiles) {
+    /// Removes the base of a failed attempt, and the segments of a log that failed to start, unless the
+    /// manifest came to name them after all. Otherwise the attempts would fill the disk.
+    async fn discard_unnamed(&self, files: &LogFiles, was_on: bool) {
         let Ok(Some(on_disk)) = Manifest::read(&*self.engine.files, &files.layout) else { return };
-        for name in files.manifest.segments.iter().filter(|name| !on_disk.segments.contains(name)) {
+        if let Some(generation) = files.new_base
+            && on_disk.base.is_none_or(|base| base.generation != generation)
+        {
+            self.disk.remove(&files.layout.base(generation)).await;
+        }
+        for name in files.manifest.segments.iter().filter(|name| !was_on && !on_disk.segments.contains(name))
+        {
             self.disk.remove(&files.layout.segment(*name)).await;
         }
     }
@@ -190,7 +220,8 @@ impl Task {
     async fn replace_base(&mut self, files: &mut LogFiles, was_on: bool, stays_on: bool) -> io::Result<()> {
         let engine = self.engine.clone();
         let log_bytes = &engine.saving.log_bytes;
-        if stays_on && (files.rotated.is_none() || engine.saving.state().log_needs_rewrite()) {
+        files.new_base = None;
+        if stays_on && files.rotated.is_none() {
             let (names, segments) = self.add_segments(files, was_on).await?;
             self.order_logs(|core| LogOrder::Switch(segments[core])).await;
             files.rotated = Some((names, log_bytes.load(Relaxed)));
@@ -209,6 +240,7 @@ impl Task {
         // Each attempt has its own name: the manifest on disk may name the base of one that seemed to fail.
         files.generation += 1;
         let base = Base { generation: files.generation, sequence: snapshot.cut.sequence };
+        files.new_base = Some(base.generation);
         files.stale.push(files.layout.base(base.generation));
         let base_bytes = self.write(&snapshot, &files.layout.base(base.generation)).await?;
 
