@@ -310,13 +310,13 @@ impl Turn<'_> {
         plan: Plan,
     ) -> bool {
         let Some(mut borrowed) = self.borrow(plan) else { return false };
-        self.io.note_order(&connection.client, borrowed.ticket.time, run.source(start));
         let (ticket, Connection { client, output, .. }) = (borrowed.ticket, &mut *connection);
         if !self.engine.admission_is_current(client) {
             drop(borrowed);
             self.log_effects(ticket);
             return false;
         }
+        self.io.note_order(client, ticket.time, run.source(start));
         // Pushes from earlier tickets go before these replies, and a command's own go right after its reply.
         let receives_pushes = borrowed.holds_hub();
         if receives_pushes {

@@ -141,9 +141,13 @@ impl Storage {
         Err(io::Error::from_raw_os_error(if fault == Fault::NoSpace { libc::ENOSPC } else { libc::EIO }))
     }
 
+    pub fn is_dead(&self) -> bool {
+        self.dies_at.is_some_and(|at| at <= self.operations)
+    }
+
     fn begin_operation(&mut self) -> io::Result<()> {
         self.operations += 1;
-        if self.dies_at.is_some_and(|at| at <= self.operations) {
+        if self.is_dead() {
             self.errors += 1;
             return Err(io::Error::other("the process is dead"));
         }

@@ -122,7 +122,7 @@ impl<'a> Life<'a> {
             (Step::Sent, random.usize(10..40)),
             (Step::Moment, random.usize(..30)),
             (Step::Pause, random.usize(..3)),
-            (Step::Fault, random.usize(..8) * usize::from(random.bool())),
+            (Step::Fault, random.usize(..12) * usize::from(random.u8(..3) > 0)),
             // Waiting for a latch takes real time.
             (Step::Contention, 4 * usize::from(random.u8(..64) == 0)),
         ];

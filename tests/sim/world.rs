@@ -114,12 +114,14 @@ impl World {
     pub fn start(&mut self) -> Result<Option<Life<'_>>, Violation> {
         let (engine, errors) = (self.new_engine(), self.disk.storage().errors);
         let recovered = match server::load::recover(&engine) {
-            Ok(recovered) => recovered,
-            Err(_) if self.disk.storage().errors > errors => {
+            Ok(recovered) if !self.disk.storage().is_dead() => recovered,
+            Err(error) if self.disk.storage().errors == errors => {
+                return Broken::Start.because(error.to_string());
+            }
+            _ => {
                 self.outcome.failed_starts += 1;
                 return Ok(None);
             }
-            Err(error) => return Broken::Start.because(error.to_string()),
         };
         self.disk.storage().dies_at = None;
         self.promises.check_start(state_of(&engine), self.config.appendonly, self.now())?;
