@@ -26,6 +26,7 @@ mod hyperloglog;
 mod insight;
 mod limits;
 mod monitoring_tools;
+mod persistence;
 mod protocol;
 mod recovery;
 mod script;
