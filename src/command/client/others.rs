@@ -135,10 +135,12 @@ pub fn unblock(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     };
     let waiter = ctx.engine.client_handle(args.integer(2)?).and_then(|handle| handle.waiter.lock().clone());
     if let Some(waiter) = &waiter {
-        ctx.unblock(waiter, |out| if with_error { out.error(UNBLOCKED) } else { out.null_array() });
         if with_error {
+            ctx.unblock(waiter, |out| out.error(UNBLOCKED));
             ctx.stats.count_error(UNBLOCKED.as_bytes());
             ctx.stats.commands[waiter.command.id].failed.add(1);
+        } else {
+            ctx.time_out(waiter);
         }
     }
     out.flag(waiter.is_some());

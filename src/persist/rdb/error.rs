@@ -18,7 +18,7 @@ pub enum Problem {
     Truncated,
     #[error("not an RDB file: wrong signature")]
     Signature,
-    #[error("cannot read RDB format version {0}: versions 1 to 12 and Valkey's 80 are supported")]
+    #[error("cannot read RDB format version {0}: versions 1 to 17 and Valkey's 80 to 82 are supported")]
     Version(u16),
     #[error("wrong RDB checksum: {stored:016x} is stored but the data gives {computed:016x}")]
     Checksum { stored: u64, computed: u64 },

@@ -9,9 +9,9 @@ pub const VERSION_BASE: u16 = 9;
 pub const VERSION_FIRST_CHECKSUM: u16 = 5;
 /// Adds functions, listpacks and the counters of streams (Redis 7.0).
 pub const VERSION_FUNCTIONS: u16 = 10;
-/// Adds hash field deadlines (Redis 7.4). The newest Redis version we read.
+/// Adds hash field deadlines (Redis 7.4). The newest Redis version whose every type we read.
 pub const VERSION_FIELD_DEADLINES: u16 = 12;
-/// Valkey 9, the only version we read under the `VALKEY` magic.
+/// Valkey 9, the first version under the `VALKEY` magic.
 pub const VERSION_VALKEY: u16 = 80;
 
 pub mod opcode {
@@ -75,6 +75,11 @@ pub mod prefix {
 pub mod entry_flag {
     pub const DELETED: i64 = 1;
     pub const SHARED_NAMES: i64 = 2;
+}
+
+/// Versions that only add types and opcodes, so that a file which uses none of those can be read.
+pub fn only_adds_types(version: u16) -> bool {
+    matches!(version, 13..=17 | 81..=82)
 }
 
 pub fn is_readable(version: u16) -> bool {

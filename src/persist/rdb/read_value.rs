@@ -48,7 +48,7 @@ impl ValueReader {
     /// Refuses a type that this version does not define. Nothing says how long its value is, or if it has a key.
     pub fn admit(&self, kind: u8) -> Parsed<()> {
         let last = match self.version {
-            VERSION_VALKEY => kind::VALKEY_HASH_DEADLINES,
+            VERSION_VALKEY.. => kind::VALKEY_HASH_DEADLINES,
             _ => kind::HASH_LISTPACK_DEADLINES,
         };
         let is_known = kind <= kind::MODULE || (kind::HASH_ZIPMAP..=last).contains(&kind);
@@ -78,7 +78,7 @@ impl ValueReader {
             kind::SORTED_SET_ZIPLIST => self.packed_sorted_set(source, Layout::Ziplist)?.into(),
             kind::SORTED_SET_LISTPACK => self.packed_sorted_set(source, Layout::Listpack)?.into(),
             kind::HASH => self.hash(source, Deadlines::Absent)?.into(),
-            kind::VALKEY_HASH_DEADLINES if self.version == VERSION_VALKEY => {
+            kind::VALKEY_HASH_DEADLINES if self.version >= VERSION_VALKEY => {
                 self.hash(source, Deadlines::Trailing)?.into()
             }
             kind::HASH_DEADLINES_PRERELEASE => self.hash(source, Deadlines::Since(1))?.into(),

@@ -130,7 +130,7 @@ impl<R: BufRead> Reader<R> {
                 opcode::SELECT_DB => self.db = usize::try_from(source.length()?).unwrap_or(usize::MAX),
                 opcode::RESIZE_DB => self.skip_numbers(2)?,
                 opcode::SLOT_INFO => self.skip_numbers(3)?,
-                opcode::VALKEY_SLOT_IMPORT if self.values.version == VERSION_VALKEY => {
+                opcode::VALKEY_SLOT_IMPORT if self.values.version >= VERSION_VALKEY => {
                     return Err(Problem::Unsupported("the state of an unfinished slot import"));
                 }
                 opcode::AUX => {
@@ -181,6 +181,10 @@ fn parse_header(header: [u8; 9]) -> Parsed<u16> {
     let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
     let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit)).ok_or(Problem::Signature)?;
     let version = digits.iter().fold(0, |sum, digit| sum * 10 + u16::from(digit - b'0'));
-    let fits_magic = header.starts_with(b"VALKEY") == (version == VERSION_VALKEY);
-    if format::is_readable(version) && fits_magic { Ok(version) } else { Err(Problem::Version(version)) }
+    let fits_magic = header.starts_with(b"VALKEY") == (version >= VERSION_VALKEY);
+    if (format::is_readable(version) || format::only_adds_types(version)) && fits_magic {
+        Ok(version)
+    } else {
+        Err(Problem::Version(version))
+    }
 }

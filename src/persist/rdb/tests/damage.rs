@@ -52,7 +52,10 @@ fn a_huge_claimed_length_allocates_nothing() {
 #[test]
 fn what_cannot_be_loaded_is_named() {
     assert!(refusal(&file(99, b"")).contains("version 99"));
-    assert!(refusal(b"VALKEY081\xff").contains("version 81"));
+    assert!(refusal(b"VALKEY083\xff").contains("version 83"));
+    assert!(refusal(b"VALKEY081\x17\x01k").contains("type or opcode 23"));
+    assert!(refusal(&file(13, b"\x1a\x01k")).contains("type or opcode 26"));
+    assert_eq!(load(&file(13, b"\0\x01k\x01v")[..]).unwrap().len(), 1);
     assert!(refusal(b"*2\r\n$6\r\nSELECT").contains("signature"));
     assert_eq!(refusal(&file(12, b"\x1a\x01k")), "unknown RDB value type or opcode 26 (at offset 10)");
     assert!(refusal(&file(9, b"\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x00")).contains("'ReJSON-RL'"));
