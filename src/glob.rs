@@ -1,15 +1,22 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\` escapes, over bytes.
 
+/// Redis matches nothing with a pattern that needs more runs of stars than this.
+const STARS_MAX: usize = 1000;
+
 /// Takes at most pattern length × text length steps, whatever the pattern.
 pub fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
     let fold = |byte: u8| if ignore_case { byte.to_ascii_lowercase() } else { byte };
     let (mut pattern, mut text) = (pattern, text);
     // Only the latest star needs another try: it can absorb whatever an earlier one could.
-    let mut latest_star = None;
+    let (mut latest_star, mut stars) = (None, 0);
     while let [byte, text_rest @ ..] = text {
         if let [b'*', pattern_rest @ ..] = pattern {
             if pattern_rest.is_empty() {
                 return true;
+            }
+            stars += usize::from(pattern_rest[0] != b'*');
+            if stars > STARS_MAX {
+                return false;
             }
             pattern = pattern_rest;
             latest_star = Some((pattern, text));

@@ -39,6 +39,9 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     new.loglevel.activate();
     ctx.set_config(new);
     let (now, is_nested) = (ctx.now(), ctx.is_nested());
+    if switches_log_on && is_nested {
+        tracing::info!("appendonly was turned on in a transaction, so an AOF background was scheduled");
+    }
     ctx.engine.schedule(|state| match state.running {
         None if switches_log_on && !is_nested && !ctx.engine.saving.is_loading() => state.begin_rewrite(now),
         _ => state.rewrite_is_scheduled |= switches_log_on,

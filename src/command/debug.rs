@@ -28,6 +28,8 @@ const SUBCOMMANDS: &[(&str, [usize; 2], Subcommand, &str)] = &[
     ("OBJECT", [3, 3], object, "Describes how <key> is stored."),
     ("POPULATE", [3, 5], populate, "Creates <count> strings, named after [prefix], of [size] bytes."),
     ("SET-ACTIVE-EXPIRE", [3, 3], set_active_expire, "Turns background expiry off (0) or on (1)."),
+    ("PAUSE-CRON", [3, 3], pause_cron, "Has no effect: there is no cron to pause."),
+    ("PROTOCOL", [3, 3], protocol, "Gives a sample reply of a <type>, for testing clients."),
     ("SLEEP", [3, 3], sleep, "Stops all commands for <seconds>."),
     ("LOG", [3, 3], log, "Writes <message> to the server's log."),
     ("HELP", [2, 2], help, "Lists the subcommands."),
@@ -121,6 +123,52 @@ fn populate(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 fn set_active_expire(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.engine.active_expiry.store(args.integer(2)? != 0, Relaxed);
     out.ok();
+    Ok(())
+}
+
+fn pause_cron(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    args.integer(2).map(|_| out.ok())
+}
+
+fn protocol(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    let sequence = |out: &mut Reply, header: fn(&mut Reply, usize)| {
+        header(out, 3);
+        (0..3).for_each(|number| out.count(number));
+    };
+    match &args[2].to_ascii_lowercase()[..] {
+        b"string" => out.bulk("Hello World"),
+        b"integer" => out.count(12345),
+        b"double" => out.double(3141.0 / 1000.0),
+        b"bignum" => out.big_number(b"1234567999999999999999999999999999999"),
+        b"null" => out.null(),
+        b"array" => sequence(out, Reply::array),
+        b"set" => sequence(out, Reply::set),
+        b"map" => {
+            out.map(3);
+            for number in 0..3 {
+                out.count(number);
+                out.boolean(number == 1);
+            }
+        }
+        b"attrib" => {
+            if out.is_resp3() {
+                out.raw(b"|1\r\n$14\r\nkey-popularity\r\n*2\r\n$7\r\nkey:123\r\n:90\r\n");
+            }
+            out.bulk("Some real reply following the attribute");
+        }
+        b"push" if out.is_resp3() => {
+            out.bulk("Some real reply following the push reply");
+            out.raw(b">2\r\n$16\r\nserver-cpu-usage\r\n:42\r\n");
+        }
+        b"push" => return Err(CommandError::Message("RESP2 is not supported by this command")),
+        b"verbatim" => out.verbatim("This is a verbatim\nstring"),
+        name @ (b"true" | b"false") => out.boolean(name == b"true"),
+        _ => {
+            return Err(CommandError::Message(
+                "Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false",
+            ));
+        }
+    }
     Ok(())
 }
 

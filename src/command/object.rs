@@ -30,12 +30,12 @@ pub fn encoding_name(entry: &Entry) -> &'static str {
 }
 
 fn encoding(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    out.bulk_or_null(ctx.lookup_metadata(args[2]).map(encoding_name));
+    out.bulk_or_null(ctx.lookup_silently(args[2]).map(encoding_name));
     Ok(())
 }
 
 fn refcount(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    if ctx.lookup_metadata(args[2]).is_some() {
+    if ctx.lookup_silently(args[2]).is_some() {
         out.count(1)
     } else {
         out.null()
@@ -44,7 +44,7 @@ fn refcount(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    match ctx.lookup_metadata(args[2]).map(Entry::access) {
+    match ctx.lookup_silently(args[2]).map(Entry::access) {
         None => out.null(),
         Some(_) if ctx.config().maxmemory_policy.is_lfu() => {
             let reason = "An LFU maxmemory policy is selected, idle time not tracked.";
@@ -56,7 +56,7 @@ fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn freq(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    match ctx.lookup_metadata(args[2]).map(Entry::access) {
+    match ctx.lookup_silently(args[2]).map(Entry::access) {
         None => out.null(),
         Some(_) if !ctx.config().maxmemory_policy.is_lfu() => {
             let reason = "An LFU maxmemory policy is not selected, access frequency not tracked.";

@@ -189,12 +189,14 @@ impl Ctx<'_> {
     /// Ends a wait with the reply that a timeout gives. Returns false if the wait had already ended.
     pub fn time_out(&mut self, waiter: &Arc<Waiter>) -> bool {
         let (engine, config) = (self.engine, self.local.config.clone());
-        self.unblock(waiter, |out| match waiter.acknowledgements() {
+        let was_waiting = self.unblock(waiter, |out| match waiter.acknowledgements() {
             Some(wanted) => {
                 wanted.answer(engine, &config, out).unwrap_or_else(|error| out.error(error.text()))
             }
             None => out.null_array(),
-        })
+        });
+        self.stats.commands[waiter.command.id].calls.add(was_waiting.into());
+        was_waiting
     }
 
     pub(super) fn serve_waiters_of(&mut self, db: usize, key: Box<[u8]>) {
@@ -243,6 +245,10 @@ impl Ctx<'_> {
         });
         self.serving = false;
         *self.client = waker;
-        !self.blocked && self.unblock(waiter, |out| *out = reply)
+        let has_ended = !std::mem::take(&mut self.blocked) && self.unblock(waiter, |out| *out = reply);
+        if self.observed {
+            self.send_postponed_invalidations(waiter.client.handle.id);
+        }
+        has_ended
     }
 }

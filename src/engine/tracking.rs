@@ -98,6 +98,8 @@ pub struct Tracking {
     items: usize,
     prefixes: BTreeMap<Box<[u8]>, Prefix>,
     has_broadcasts: bool,
+    /// Keys that a blocked client's command has changed. Its reply must be queued before their invalidation.
+    postponed: Vec<Box<[u8]>>,
     /// The key that was last dropped for lack of room; the next one follows it.
     last_dropped: Box<[u8]>,
     pub(super) keys_max: usize,
@@ -235,12 +237,25 @@ impl Ctx<'_> {
     #[cold]
     pub(super) fn invalidate(&mut self, key: &[u8], is_requested: bool) {
         let (engine, gate, id) = (self.engine, self.gate, self.client.handle.id);
+        let is_serving = self.serving;
         let tracking = &mut self.hub().tracking;
         for (_, prefix) in tracking.prefixes.iter_mut().filter(|(name, _)| key.starts_with(name)) {
             prefix.changed.insert(key.into(), if is_requested { id } else { 0 });
             tracking.has_broadcasts = true;
         }
-        tracking.tell_readers(engine, gate, key, id);
+        if is_serving {
+            tracking.postponed.push(key.into());
+        } else {
+            tracking.tell_readers(engine, gate, key, id);
+        }
+    }
+
+    pub(super) fn send_postponed_invalidations(&mut self, writer: u64) {
+        let (engine, gate) = (self.engine, self.gate);
+        let tracking = &mut self.hub().tracking;
+        std::mem::take(&mut tracking.postponed)
+            .iter()
+            .for_each(|key| tracking.tell_readers(engine, gate, key, writer));
     }
 
     pub(super) fn invalidate_all(&mut self) {

@@ -130,8 +130,8 @@ impl Ctx<'_> {
 
     #[cold]
     pub(super) fn log_slow(&mut self, command: &Command, args: Args<'_>, micros: u64) {
-        let is_waiting = self.client.parked.is_some() || (self.serving && self.blocked);
-        if command.is(Flags::SKIP_SLOWLOG) || is_waiting || self.client.handle.id == 0 {
+        let is_kept = self.config().slowlog_max_len > 0 && !command.is(Flags::SKIP_SLOWLOG);
+        if !is_kept || self.blocked || self.client.handle.id == 0 {
             return;
         }
         let kept = if args.len() > KEPT_WORDS_MAX { KEPT_WORDS_MAX - 1 } else { args.len() };

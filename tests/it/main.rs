@@ -11,8 +11,10 @@
 
 pub mod support;
 
+mod access;
 mod backend;
 mod bitmap;
+mod clients;
 mod collections;
 mod command_line;
 mod configuration;
@@ -28,6 +30,7 @@ mod limits;
 mod monitoring_tools;
 mod persistence;
 mod protocol;
+mod pushes;
 mod recovery;
 mod script;
 mod snapshot;

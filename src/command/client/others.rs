@@ -134,14 +134,15 @@ pub fn unblock(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         _ => return Err(CommandError::bad_subcommand(args)),
     };
     let waiter = ctx.engine.client_handle(args.integer(2)?).and_then(|handle| handle.waiter.lock().clone());
-    if let Some(waiter) = &waiter {
-        if with_error {
+    match &waiter {
+        Some(waiter) if with_error => {
             ctx.unblock(waiter, |out| out.error(UNBLOCKED));
             ctx.stats.count_error(UNBLOCKED.as_bytes());
-            ctx.stats.commands[waiter.command.id].failed.add(1);
-        } else {
-            ctx.time_out(waiter);
+            let stats = &ctx.stats.commands[waiter.command.id];
+            [&stats.calls, &stats.failed].iter().for_each(|counter| counter.add(1));
         }
+        Some(waiter) => _ = ctx.time_out(waiter),
+        None => {}
     }
     out.flag(waiter.is_some());
     Ok(())

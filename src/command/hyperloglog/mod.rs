@@ -71,7 +71,7 @@ fn count_one(ctx: &mut Ctx<'_>, key: &[u8]) -> Result<u64, CommandError> {
     // The cache is part of the string, which clients can read, so filling it is a write.
     let (count, bytes) = (sketch.recount()?, sketch.into_bytes());
     ctx.rewrite_string(key, &bytes);
-    ctx.changed_quietly(1);
+    ctx.changed_without_event(key);
     Ok(count)
 }
 

@@ -112,6 +112,8 @@ pub fn delconsumer(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcom
 }
 
 pub fn xack(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    // Unlike other writes, it counts a hit or a miss.
+    ctx.lookup_metadata(args[1]);
     let acknowledged = match ctx.write::<Stream>(args[1])?.and_then(|stream| stream.groups.get_mut(args[2])) {
         Some(group) => id::parse_all(args.from(3))?.into_iter().filter(|&id| group.acknowledge(id)).count(),
         None => 0,

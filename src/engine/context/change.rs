@@ -103,6 +103,12 @@ impl Ctx<'_> {
         self.wake_waiters_at(key, place);
     }
 
+    /// As `changed_quietly`, for a change that watchers and caches must hear of.
+    pub fn changed_without_event(&mut self, key: &[u8]) {
+        self.changed_quietly(1);
+        self.signal(key, self.place_of(key));
+    }
+
     /// Lets the clients that are blocked on `key` try again, as after `XGROUP DESTROY`.
     pub fn wake_waiters(&mut self, key: &[u8]) {
         self.wake_waiters_at(key, self.place_of(key));

@@ -77,6 +77,13 @@ impl Ctx<'_> {
         self.counted(key, found)
     }
 
+    /// As `lookup_metadata`, without the `keymiss` event.
+    pub fn lookup_silently(&mut self, key: &[u8]) -> Option<&Entry> {
+        let (place, slot) = self.find(key);
+        if slot.is_some() { &self.stats.hits } else { &self.stats.misses }.add(1);
+        slot.map(|slot| self.table(place).entry(slot))
+    }
+
     pub fn lookup_metadata(&mut self, key: &[u8]) -> Option<&Entry> {
         let found = self.find(key);
         self.counted(key, found)

@@ -152,11 +152,14 @@ impl<'a> Ctx<'a> {
 
         let stats = &self.stats.commands[command.id];
         self.stamp = self.engine.clock.stamp();
-        stats.calls.add(u64::from(!self.serving));
         let nanos = self.engine.clock.nanos_between(started, self.stamp);
-        stats.nanos.add(nanos);
-        if self.config().latency_tracking && !self.serving {
-            stats.durations.record(nanos);
+        // A command that blocks counts when its wait ends.
+        if !self.blocked {
+            stats.calls.add(1);
+            stats.nanos.add(nanos);
+            if self.config().latency_tracking {
+                stats.durations.record(nanos);
+            }
         }
         let event = || if command.is(super::Flags::FAST) { "fast-command" } else { "command" };
         self.engine.note_latency(self.local, event, nanos);
