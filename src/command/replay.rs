@@ -48,7 +48,11 @@ impl Replay {
         };
         each_command(commands, |words| {
             self.commands += 1;
-            self.run(ctx, Args(words), self.is_lenient)
+            // Redis logs a renamed command under its new name.
+            match self.is_lenient.then(|| super::renaming::standard_name(ctx.config(), words[0])).flatten() {
+                Some(name) => self.run(ctx, Args(&[&[name], &words[1..]].concat()), true),
+                None => self.run(ctx, Args(words), self.is_lenient),
+            }
         })
     }
 

@@ -104,7 +104,9 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     let output = checked_output(&subject, &options.output)?;
     let is_rdb =
         options.format.map_or(output.extension() == Some("rdb".as_ref()), |format| format == Format::Rdb);
+    let mut source = PathBuf::new();
     let last = subject.with_origin(|origin| {
+        source = origin.path();
         let base = if let Origin::Log(_, manifest) = origin { manifest.base } else { None };
         if base.is_none() && options.until.is_some() {
             return Err(
@@ -126,11 +128,16 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     let (bytes, path) = (output.metadata()?.len(), output.to_string_lossy());
     if options.location.json {
         let format = if is_rdb { "rdb" } else { "aof" };
-        let report = json!({ "path": path, "format": format, "bytes": bytes, "last_write": last.map(LastWrite::to_json) });
+        let report = json!({ "path": path, "source": source.to_string_lossy(), "format": format, "bytes": bytes, "last_write": last.map(LastWrite::to_json) });
         writeln!(io::stdout(), "{report:#}")?;
     } else {
         let last = last.map(|last| format!(", up to {last}"));
-        writeln!(io::stdout(), "Wrote {path}: {bytes} bytes{}", last.unwrap_or_default())?;
+        writeln!(
+            io::stdout(),
+            "Wrote {path} from {}: {bytes} bytes{}",
+            source.display(),
+            last.unwrap_or_default()
+        )?;
     }
     Ok(())
 }

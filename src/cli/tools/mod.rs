@@ -25,7 +25,7 @@ enum Tool {
     Check(check::Options),
     /// Write the data as one file that stock Redis starts on
     ///
-    /// It is safe while a server uses the directory, and holds every write acknowledged before it began.
+    /// It is safe while a server uses the directory, and holds all that was logged before it began.
     Export(export::Options),
     /// Print a log as commands with their times, or a dump's keys, largest first
     Inspect(inspect::Options),

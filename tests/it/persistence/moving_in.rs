@@ -76,6 +76,12 @@ fn what_old_servers_logged_replays() {
 }
 
 #[test]
+fn a_renamed_command_replays_under_either_name() {
+    let launcher = on_single_file(&commands(&["INCR n", "BUMP n"])).with("rename-command INCR", "BUMP");
+    launcher.start().client().expect("GET n", "'2'");
+}
+
+#[test]
 fn an_unfinished_tail_is_ignored_unless_the_operator_objects() {
     let (whole, open) = (commands(&["SET a 1"]), commands(&["MULTI", "SET b 2", "#TS:5", "SET c 3", "EXEC"]));
     let zero_filled = [&open[..38], &[0; 5000]].concat();
