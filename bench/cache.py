@@ -21,7 +21,7 @@ from .server import HOST, PATIENCE_SECONDS, Server, running
 MEGABYTE = 1 << 20
 FILLER = random.Random(0).randbytes(MEGABYTE)
 ZIPF_EXPONENT = 0.99
-BATCH_KEYS = 200
+BATCH_KEYS = 1000
 # A key's value has one of these sizes.
 VALUE_BYTES = range(50, 550)
 
@@ -82,11 +82,11 @@ def resident(contender: Contender, limit: int, saves: bool) -> str:
     chance, keys, written = random.Random(1), itertools.count(), 0
     with cache(contender, "allkeys-lru", limit) as (server, links):
         for batch, link in enumerate(itertools.cycle(links)):
-            sizes = {next(keys): int(2 ** chance.uniform(4, 17)) for _ in range(16)}
+            sizes = {next(keys): int(2 ** chance.uniform(4, 17)) for _ in range(64)}
             link.store(sizes)
             if (written := written + sum(sizes.values())) > 10 * limit:
                 break
-            if saves and batch % 64 == 0 and not info(server, "rdb_bgsave_in_progress"):
+            if saves and batch % 16 == 0 and not info(server, "rdb_bgsave_in_progress"):
                 server.call("BGSAVE")
         peak, count = status_bytes(server, "VmHWM") / limit, info(server, "rdb_saves")
         return f"peak resident {peak:.3f} x maxmemory, {server.call('DBSIZE')} keys kept, {count} snapshots"
@@ -104,7 +104,7 @@ def hits(contender: Contender, policy: str, size: int) -> str:
                 link.store({key: VALUE_BYTES[key * 7919 % len(VALUE_BYTES)] for key in absent})
             if batch >= 2 * batches:
                 misses += len(absent)
-            elif batch % 50 == 0 and info(server, "used_memory") > 0.99 * limit:
+            elif batch % 20 == 0 and info(server, "used_memory") > 0.99 * limit:
                 limit += max(0, size - status_bytes(server, "VmRSS")) // 2
                 server.call(f"CONFIG SET maxmemory {limit}")
         rate, held = 1 - misses / (batches * BATCH_KEYS), status_bytes(server, "VmRSS") / MEGABYTE

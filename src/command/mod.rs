@@ -22,6 +22,7 @@ mod latency;
 mod lcs;
 mod list;
 mod memory;
+mod module;
 mod monitoring;
 mod object;
 mod persistence;
@@ -80,6 +81,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, info::COMMANDS),
     (Group::Server, latency::COMMANDS),
     (Group::Server, memory::COMMANDS),
+    (Group::Server, module::COMMANDS),
     (Group::Server, persistence::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),

@@ -128,14 +128,13 @@ impl Engine {
         let is_first = candidates.is_empty();
         candidates.resize(self.shard_count(), 0);
         let wanted = samples * VICTIMS_MIN.max(VICTIMS_PER_SHARD * self.shard_count());
+        let mut sampled = Vec::new();
         for index in 0..self.shard_count() {
             let Some(mut shard) = self.latch_shard(index, local.patient) else {
                 local.patient = false;
-                queue.clear();
                 return Relief::Delayed;
             };
             if let Some(relief) = self.free_without_evicting(&mut shard) {
-                queue.clear();
                 return relief;
             }
             let evicts = policy != EvictionPolicy::NoEviction;
@@ -144,20 +143,21 @@ impl Engine {
             if candidates[index] == 0 || is_first {
                 continue;
             }
+            sampled.reserve(wanted.saturating_sub(sampled.len()));
             let share = wanted as f64 / candidates.iter().sum::<usize>() as f64;
             shard.keys.survey(share, volatile_only, |db, entry, hash| {
                 let has_expired = entry.deadline().is_some_and(|deadline| deadline < *now);
                 let rank = if has_expired { i64::MIN } else { rank(entry, policy, clock, random) };
-                queue.push(Victim { rank, shard: index, db, hash, mark: Victim::mark_of(entry) });
+                sampled.push(Victim { rank, shard: index, db, hash, mark: Victim::mark_of(entry) });
             });
         }
         // Among equals the order is the hash's, so that no shard is always first.
         let order = |victim: &Victim| (victim.rank, victim.hash as u32);
-        let chosen = queue.len().div_ceil(samples);
-        if chosen < queue.len() {
-            queue.select_nth_unstable_by_key(chosen, order);
-            queue.truncate(chosen);
+        let chosen = sampled.len().div_ceil(samples);
+        if chosen < sampled.len() {
+            sampled.select_nth_unstable_by_key(chosen, order);
         }
+        *queue = sampled[..chosen].to_vec();
         queue.sort_unstable_by_key(|victim| std::cmp::Reverse(order(victim)));
         if candidates.iter().any(|&count| count > 0) { Relief::Progress } else { Relief::Exhausted }
     }

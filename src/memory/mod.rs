@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use mimalloc::MiMalloc;
 
 pub use system::{
-    Ebb, allocator_report, at_startup, collect_own_pages, installed, note_startup, peak, purge, reset_peak,
-    resident,
+    Ebb, allocator_report, at_startup, collect_own_pages, forgo_huge_pages, installed, note_startup, peak,
+    purge, reset_peak, resident,
 };
 
 /// A thread reports to the shared count in steps of this size, so that cores rarely touch it.
@@ -59,10 +59,11 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
-/// What a request for `size` bytes really takes: the allocator has four sizes per power of two.
+/// What a request for `size` bytes really takes: the allocator has four sizes per power of two, up to
+/// 512 KiB. A larger block has pages of its own, and those that it leaves untouched cost nothing.
 #[inline]
 pub fn block_size(size: usize) -> usize {
-    let step = (1usize << (size | 1).ilog2().saturating_sub(2)).clamp(16, 4096);
+    let step = if size > 512 << 10 { 4096 } else { 1 << ((size | 64).ilog2() - 2) };
     size.wrapping_add(step - 1) & !(step - 1)
 }
 
@@ -93,4 +94,15 @@ pub fn prefetch<T>(address: *const T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn block_sizes_are_the_allocators() {
+        for size in (49..512 << 10).step_by(97) {
+            // SAFETY: the call takes no pointer.
+            assert_eq!(super::block_size(size), unsafe { libmimalloc_sys::mi_good_size(size) }, "{size}");
+        }
+    }
 }

@@ -61,6 +61,13 @@ pub fn purge() {
     unsafe { allocator::mi_collect(true) }
 }
 
+/// Memory that is first touched from now on does not come in transparent huge pages.
+pub fn forgo_huge_pages() {
+    let (disables, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, disables, unused, unused, unused) };
+}
+
 /// The allocator's own statistics, as it prints them.
 pub fn allocator_report() -> Vec<u8> {
     unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {

@@ -65,8 +65,9 @@ impl CoreThread {
     }
 
     fn serve_on_ring(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
+        let buffers = super::footprint::receive_buffers(&self.engine.config());
         // Ours comes first: it needs the newer kernel, and it submits nothing until it is polled.
-        let ring = Ring::new(self.listeners.clone(), doorbell.clone(), &self.allowed_cpus)?;
+        let ring = Ring::new(self.listeners.clone(), doorbell.clone(), &self.allowed_cpus, buffers)?;
         let executor = Executor::new(self.pinned_cpu)?;
         executor.run(self.announce(IoBackend::IoUring), ring);
         Ok(())

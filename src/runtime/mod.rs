@@ -7,9 +7,9 @@ mod cores;
 mod epoll;
 mod executor;
 pub mod files;
+mod footprint;
 mod host;
 mod metrics;
-mod purger;
 mod ring;
 mod sockets;
 mod supervisor;
@@ -63,6 +63,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
         config.shards = thread::available_parallelism().map_or(1, usize::from).min(SHARDS_MAX);
     }
     fit_descriptors(&mut config);
+    footprint::fit_page_size(&config);
     host::ignore_file_size_signal();
     let listeners = sockets::listen(&config)?;
     let engine =
@@ -72,9 +73,11 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     cores::start(&engine, listeners, &handover)?;
-    note_fixed_memory(&engine.config());
+    footprint::note_fixed_memory(&engine.config());
     metrics::start(&engine)?;
-    spawn("purger", purger::run).map_err(|error| format!("cannot start a thread: {error}"))?;
+    let purging = engine.clone();
+    spawn("purger", move || footprint::purge(&purging))
+        .map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
         Ok(recovered) => loading.schedule(|_| *handover.lock() = Some(recovered)),
@@ -94,16 +97,6 @@ fn claim_files(engine: &Engine) -> Result<(), String> {
         thread::sleep(std::time::Duration::from_millis(10));
     }
     engine.claim_files(&config)
-}
-
-fn note_fixed_memory(config: &Config) {
-    crate::memory::note_startup();
-    let fixed = crate::memory::at_startup() as u64;
-    if (1..2 * fixed).contains(&config.maxmemory) {
-        tracing::warn!(
-            "The server's own buffers take {fixed} bytes of maxmemory: raise it, or use fewer shards"
-        );
-    }
 }
 
 fn fit_descriptors(config: &mut Config) {

@@ -15,6 +15,7 @@ fn the_shards_section_shows_where_keys_are() {
     let count = |part: &str| text.lines().filter(|line| line.contains(part)).count();
     assert_eq!((count(":keys=3,"), count(":keys=0,"), count(",connections=1,")), (1, 3, 1), "{text}");
     db.expect("ROLE", "['master', :0, []]");
+    db.expect("MODULE LIST", "[]");
 }
 
 #[test]

@@ -25,12 +25,13 @@ pub struct Buffers {
 }
 
 impl Buffers {
-    pub fn register(ring: &IoUring) -> io::Result<Self> {
+    /// `count` is at most `COUNT`.
+    pub fn register(ring: &IoUring, count: usize) -> io::Result<Self> {
         let entries = Box::into_raw(Box::<Entries>::new_zeroed()).cast::<BufRingEntry>();
         // SAFETY: the memory is zeroed, aligned to a page, holds `COUNT` entries and is never freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, COUNT as u16, GROUP, 0)? };
         let mut buffers = Self { entries, tail: 0, lent: vec![None; COUNT] };
-        (0..COUNT as u16).for_each(|id| buffers.lend(Received { buffer: vec![0; BYTES].into(), len: 0, id }));
+        (0..count as u16).for_each(|id| buffers.lend(Received { buffer: vec![0; BYTES].into(), len: 0, id }));
         Ok(buffers)
     }
 
@@ -47,7 +48,7 @@ impl Buffers {
     #[inline]
     pub fn lend(&mut self, Received { buffer, id, .. }: Received) {
         let buffer = self.lent[usize::from(id)].insert(buffer);
-        // SAFETY: there are as many entries as buffers, so the one at the tail is not in use. The buffer
+        // SAFETY: there are no fewer entries than buffers, so the one at the tail is not in use. The buffer
         // stays in `lent`, untouched, until the kernel reports it. The tail is shared, hence the atomic.
         unsafe {
             let entry = &mut *self.entries.add(usize::from(self.tail) % COUNT);

@@ -74,7 +74,12 @@ pub struct Ring {
 
 impl Ring {
     /// Must be called on the thread that will use it.
-    pub fn new(listeners: Arc<[Listener]>, doorbell: Arc<Doorbell>, cpus: &CpuSet) -> io::Result<Self> {
+    pub fn new(
+        listeners: Arc<[Listener]>,
+        doorbell: Arc<Doorbell>,
+        cpus: &CpuSet,
+        buffers: usize,
+    ) -> io::Result<Self> {
         let mut builder = IoUring::builder();
         builder
             .setup_cqsize(COMPLETIONS)
@@ -89,7 +94,7 @@ impl Ring {
         // The kernel's workers, which do the blocking file I/O, would otherwise ignore the affinity mask.
         ring.submitter().register_iowq_aff(&cpus.0)?;
         let mut this = Self {
-            buffers: Buffers::register(&ring)?,
+            buffers: Buffers::register(&ring, buffers)?,
             ring,
             enter_flags,
             listeners,
