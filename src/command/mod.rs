@@ -35,6 +35,7 @@ mod script;
 mod set;
 mod sort;
 mod sorted_set;
+mod standalone;
 mod stream;
 mod string;
 pub mod table;
@@ -83,6 +84,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, memory::COMMANDS),
     (Group::Server, module::COMMANDS),
     (Group::Server, persistence::COMMANDS),
+    (Group::Server, standalone::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),
     (Group::Server, acl::COMMANDS),

@@ -22,8 +22,8 @@ pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
-    AppendFsync, BindAddress, ChannelDefault, EvictionPolicy, IoBackend, LogLevel, OutputLimit, OutputLimits,
-    Permit, Routing, SavePoint, Supervision,
+    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, EvictionPolicy, IoBackend, LogLevel,
+    OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
 };
 pub use words::{decode, lines};
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use super::events::{EventClass, EventLetters};
 use super::kinds::{Directory, FileName, Frequency, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
-    AppendFsync, BindAddress, BindAddresses, ChannelDefault, EvictionPolicy, IoBackend, LimitsByClass,
-    LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
+    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, EvictionPolicy, IoBackend,
+    LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
 };
 use super::{Access, Backing, Line, Origin, Setting};
 
@@ -95,6 +95,19 @@ settings! {
     acllog_max_len: usize = "acllog-max-len", Integer(0, LONG), "128", Live;
     /// Whether a new ACL user may use all channels or none.
     acl_pubsub_default: ChannelDefault = "acl-pubsub-default", OneOf, "resetchannels", Live;
+
+    /// TCP port for TLS, on the addresses of bind; 0 turns TLS off.
+    tls_port: u16 = "tls-port", Integer(0, 65535), "0", Immutable;
+    /// The server's certificate chain, as PEM.
+    tls_cert_file: Option<PathBuf> = "tls-cert-file", Optional("path"), "", Immutable;
+    /// The server's private key, as unencrypted PEM.
+    tls_key_file: Option<PathBuf> = "tls-key-file", Optional("path"), "", Immutable;
+    /// The authorities that sign clients' certificates, as PEM.
+    tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", Optional("path"), "", Immutable;
+    /// Whether a TLS client must show a certificate.
+    tls_auth_clients: ClientCertificates = "tls-auth-clients", OneOf, "yes", Immutable;
+    /// Versions to accept, from TLSv1.2 and TLSv1.3; "" is both.
+    tls_protocols: Option<String> = "tls-protocols", Optional("versions"), "", Immutable;
 
     /// Shards, each with its own thread and log; 0 is one for each CPU that the process may use.
     shards: usize = "shards", Integer(0, SHARDS_MAX as i128), "0", Immutable;

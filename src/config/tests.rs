@@ -111,7 +111,7 @@ fn a_mistake_is_named_with_its_line() {
         ("port", "f, line 1: port: needs a value"),
         ("requirepass \"a", "f, line 1: unbalanced quotes"),
         ("replicaof 127.0.0.1 1", "f, line 1: replicaof: Holdfast does not support replication"),
-        ("tls-cert-file a", "f, line 1: tls-cert-file: Holdfast does not support TLS"),
+        ("tls-ciphers a", "f, line 1: tls-ciphers: Holdfast does not support this TLS option"),
     ] {
         assert_eq!(load(text).unwrap_err(), error);
     }

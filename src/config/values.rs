@@ -107,6 +107,16 @@ choice! {
     }
 }
 
+choice! {
+    /// Whether a TLS client must show a certificate.
+    ClientCertificates {
+        Yes = "yes",
+        No = "no",
+        /// One that is shown must be valid.
+        Optional = "optional",
+    }
+}
+
 impl Permit {
     pub fn allows(self, client_is_local: bool) -> bool {
         self == Self::Yes || (self == Self::Local && client_is_local)

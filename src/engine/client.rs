@@ -18,6 +18,7 @@ pub struct Peer {
     pub socket: i32,
     /// The client's address and ours. `None` on a Unix socket.
     pub addresses: Option<(SocketAddr, SocketAddr)>,
+    pub is_encrypted: bool,
 }
 
 impl Peer {

@@ -8,6 +8,7 @@ use super::executor::Executor;
 use super::host::{self, CpuSet, Doorbell};
 use super::ring::Ring;
 use super::sockets::Listener;
+use super::tls::{Tls, TlsSettings};
 use super::{Backend, spawn};
 use crate::config::IoBackend;
 use crate::engine::Engine;
@@ -19,13 +20,19 @@ struct CoreThread {
     index: usize,
     handover: Handover,
     listeners: Arc<[Listener]>,
+    tls: Option<TlsSettings>,
     allowed_cpus: CpuSet,
     pinned_cpu: Option<usize>,
     report: mpsc::Sender<Result<(), String>>,
 }
 
 /// Returns once every core is serving.
-pub fn start(engine: &Arc<Engine>, listeners: Vec<Listener>, handover: &Handover) -> Result<(), String> {
+pub fn start(
+    engine: &Arc<Engine>,
+    listeners: Vec<Listener>,
+    tls: Option<TlsSettings>,
+    handover: &Handover,
+) -> Result<(), String> {
     let (allowed_cpus, listeners) = (CpuSet::allowed(), Arc::from(listeners));
     let (cpus, (report, reports)) = (allowed_cpus.members(), mpsc::channel());
     // With CPUs to spare, pinning would crowd every server on the machine onto the first ones.
@@ -36,6 +43,7 @@ pub fn start(engine: &Arc<Engine>, listeners: Vec<Listener>, handover: &Handover
             index,
             handover: handover.clone(),
             listeners: if index == COORDINATING_CORE { Arc::clone(&listeners) } else { Arc::new([]) },
+            tls: tls.clone(),
             allowed_cpus,
             pinned_cpu: cpus.iter().cycle().nth(index).copied().filter(|_| pins),
             report: report.clone(),
@@ -69,15 +77,23 @@ impl CoreThread {
         // Ours comes first: it needs the newer kernel, and it submits nothing until it is polled.
         let ring = Ring::new(self.listeners.clone(), doorbell.clone(), &self.allowed_cpus, buffers)?;
         let executor = Executor::new(self.pinned_cpu)?;
-        executor.run(self.announce(IoBackend::IoUring), ring);
+        let worker = self.announce(IoBackend::IoUring);
+        match self.tls.clone() {
+            Some(settings) => executor.run(worker, Tls::new(ring, settings)),
+            None => executor.run(worker, ring),
+        }
         Ok(())
     }
 
     fn serve_on_epoll(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
         // The disk threads start before the pinning, and so may run on any allowed CPU.
-        let mut io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files)?;
+        let io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files)?;
         self.pinned_cpu.map_or(Ok(()), host::pin_to)?;
-        alternate(self.announce(IoBackend::Epoll), &mut io)
+        let worker = self.announce(IoBackend::Epoll);
+        match self.tls.clone() {
+            Some(settings) => alternate(worker, Tls::new(io, settings)),
+            None => alternate(worker, io),
+        }
     }
 
     fn announce(&self, backend: IoBackend) -> Worker {
@@ -88,14 +104,14 @@ impl CoreThread {
 }
 
 /// glommio needs io_uring, so without it requests and background work simply take turns.
-fn alternate(mut worker: Worker, io: &mut impl Backend) -> ! {
+fn alternate(mut worker: Worker, mut io: impl Backend) -> ! {
     loop {
         let started = std::time::Instant::now();
-        worker.turn(io);
+        worker.turn(&mut io);
         // Background work gets half as much time as requests took, as it does from glommio.
         let until = started.elapsed() * 3 / 2;
         while worker.has_background_work() {
-            worker.background_step(io);
+            worker.background_step(&mut io);
             if started.elapsed() >= until {
                 break;
             }

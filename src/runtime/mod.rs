@@ -13,6 +13,7 @@ mod metrics;
 mod ring;
 mod sockets;
 mod supervisor;
+mod tls;
 
 use std::sync::Arc;
 use std::thread;
@@ -65,6 +66,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     fit_descriptors(&mut config);
     footprint::fit_page_size(&config);
     host::ignore_file_size_signal();
+    let tls = tls::settings(&config)?;
     let listeners = sockets::listen(&config)?;
     let engine =
         server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
@@ -72,7 +74,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     claim_files(&engine)?;
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
-    cores::start(&engine, listeners, &handover)?;
+    cores::start(&engine, listeners, tls, &handover)?;
     footprint::note_fixed_memory(&engine.config());
     metrics::start(&engine)?;
     let purging = engine.clone();

@@ -19,13 +19,14 @@ pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Listener {
     pub socket: Socket,
+    is_encrypted: bool,
 }
 
 impl Listener {
     /// `None` if the client has already gone.
     pub fn describe(&self, accepted: Socket) -> Option<Box<Peer>> {
         let addresses = accepted.peer_addr().ok()?.as_socket().zip(accepted.local_addr().ok()?.as_socket());
-        Some(Box::new(Peer { socket: accepted.into_raw_fd(), addresses }))
+        Some(Box::new(Peer { socket: accepted.into_raw_fd(), addresses, is_encrypted: self.is_encrypted }))
     }
 }
 
@@ -47,14 +48,18 @@ pub fn listen_on_port(port: u16, config: &Config) -> Result<Vec<Socket>, String>
 }
 
 pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
-    let mut listeners: Vec<_> =
-        listen_on_port(config.port, config)?.into_iter().map(|socket| Listener { socket }).collect();
+    let mut listeners = Vec::new();
+    for (port, is_encrypted) in [(config.port, false), (config.tls_port, true)] {
+        listeners.extend(
+            listen_on_port(port, config)?.into_iter().map(|socket| Listener { socket, is_encrypted }),
+        );
+    }
     if let Some(path) = &config.unixsocket {
         let refusal = |error| format!("cannot listen on {}: {}", path.display(), system_reason(&error));
-        listeners.push(Listener { socket: listen_unix(path, config).map_err(refusal)? });
+        listeners.push(Listener { socket: listen_unix(path, config).map_err(refusal)?, is_encrypted: false });
     }
     if listeners.is_empty() {
-        Err("there is nothing to listen on: set port or unixsocket".into())
+        Err("there is nothing to listen on: set port, tls-port or unixsocket".into())
     } else {
         Ok(listeners)
     }

@@ -35,5 +35,6 @@ mod recovery;
 mod script;
 mod snapshot;
 mod stream;
+mod tls;
 mod tools;
 mod transactions;

@@ -1,0 +1,249 @@
+//! TLS, as a layer over either back end. The server above it sees only plain text.
+
+use std::collections::VecDeque;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig, ServerConnection, version};
+
+use super::Backend;
+use crate::config::{ClientCertificates, Config};
+use crate::engine::Peer;
+use crate::persist::DiskOp;
+use crate::server::{DiskUser, Io, IoEvent, Received, Token};
+
+/// The id of a buffer of plain text, which belongs to no back end.
+const DECRYPTED: u16 = u16::MAX;
+
+pub type TlsSettings = Arc<ServerConfig>;
+
+/// Reads the certificates and the key. `None` if TLS is off.
+pub fn settings(config: &Config) -> Result<Option<TlsSettings>, String> {
+    if config.tls_port == 0 {
+        return Ok(None);
+    }
+    let required = |path: &Option<PathBuf>, name| path.clone().ok_or(format!("tls-port needs {name}"));
+    let chain = certificates(&required(&config.tls_cert_file, "tls-cert-file")?)?;
+    let key_file = required(&config.tls_key_file, "tls-key-file")?;
+    let key = PrivateKeyDer::from_pem_file(&key_file).map_err(|error| unusable(&key_file, error))?;
+    let versions = config.tls_protocols.as_deref().unwrap_or("TLSv1.2 TLSv1.3").split_ascii_whitespace();
+    let versions = versions.map(|name| match &name.to_ascii_lowercase()[..] {
+        "tlsv1.2" => Ok(&version::TLS12),
+        "tlsv1.3" => Ok(&version::TLS13),
+        _ => Err(format!("tls-protocols takes TLSv1.2 and TLSv1.3, not {name:?}")),
+    });
+    #[allow(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but the alternative takes minutes to build"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ServerConfig::builder_with_provider(provider.clone());
+    let builder = builder.with_protocol_versions(&versions.collect::<Result<Vec<_>, _>>()?);
+    let builder = builder.map_err(|error| format!("tls-protocols: {error}"))?;
+    let builder = if config.tls_auth_clients == ClientCertificates::No {
+        builder.with_no_client_auth()
+    } else {
+        let ca_file = required(&config.tls_ca_cert_file, "tls-ca-cert-file, or tls-auth-clients no")?;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates(&ca_file)?);
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
+        let is_optional = config.tls_auth_clients == ClientCertificates::Optional;
+        let verifier = if is_optional { verifier.allow_unauthenticated() } else { verifier };
+        builder.with_client_cert_verifier(verifier.build().map_err(|error| unusable(&ca_file, error))?)
+    };
+    Ok(Some(builder.with_single_cert(chain, key).map_err(|error| unusable(&key_file, error))?.into()))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(found) if found.is_empty() => Err(unusable(path, "it holds no certificate")),
+        found => found.map_err(|error| unusable(path, error)),
+    }
+}
+
+fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
+    format!("cannot use {} for TLS: {reason}", path.display())
+}
+
+struct Session {
+    tls: ServerConnection,
+    /// The server's send, and how much of it is encrypted.
+    plain: Option<(Vec<u8>, usize)>,
+    is_sending: bool,
+    /// A failure or a close has been decided, and only the last alert is still to go.
+    is_ending: bool,
+}
+
+impl Session {
+    /// Returns the plain text, and whether the client has said that it is the last.
+    fn decrypt(&mut self, mut bytes: &[u8]) -> Result<(Vec<u8>, bool), String> {
+        let (mut plain, mut has_ended) = (Vec::new(), false);
+        while !bytes.is_empty() && !has_ended {
+            self.tls.read_tls(&mut bytes).map_err(|error| error.to_string())?;
+            let state = self.tls.process_new_packets().map_err(|error| error.to_string())?;
+            let start = plain.len();
+            plain.resize(start + state.plaintext_bytes_to_read(), 0);
+            self.tls.reader().read_exact(&mut plain[start..]).map_err(|error| error.to_string())?;
+            has_ended = state.peer_has_closed();
+        }
+        Ok((plain, has_ended))
+    }
+
+    /// The next records to send. rustls limits what it takes at once, so a huge reply is not held twice.
+    fn encrypt(&mut self) -> Vec<u8> {
+        if let Some((plain, done)) = self.plain.as_mut().filter(|_| !self.is_ending) {
+            *done += self.tls.writer().write(&plain[*done..]).unwrap_or(0);
+        }
+        let mut records = Vec::new();
+        while self.tls.wants_write() && self.tls.write_tls(&mut records).is_ok() {}
+        records
+    }
+}
+
+pub struct Tls<B> {
+    inner: B,
+    settings: TlsSettings,
+    sessions: Vec<Option<Box<Session>>>,
+    arrived: VecDeque<IoEvent>,
+    /// To close after the next submission, which gives their last alert its one chance.
+    closing: Vec<Token>,
+    early: Vec<IoEvent>,
+    /// Whether some reply is partly encrypted, and so needs a turn as soon as its last send has ended.
+    has_more_to_send: bool,
+}
+
+impl<B: Backend> Tls<B> {
+    pub fn new(inner: B, settings: TlsSettings) -> Self {
+        let (sessions, arrived, closing, early) = Default::default();
+        Self { inner, settings, sessions, arrived, closing, early, has_more_to_send: false }
+    }
+
+    fn session(&mut self, token: Token) -> Option<&mut Session> {
+        self.sessions.get_mut(token)?.as_deref_mut()
+    }
+
+    /// Sends what is waiting. Returns the event that ends the server's send, once all of it has gone.
+    fn pump(&mut self, token: Token) -> Option<IoEvent> {
+        let session = self.session(token).filter(|session| !session.is_sending)?;
+        let records = session.encrypt();
+        if records.is_empty() {
+            let is_open = !session.tls.is_handshaking() && !session.is_ending;
+            let (plain, _) = session.plain.take_if(|(plain, done)| is_open && *done == plain.len())?;
+            return Some(IoEvent::Sent(token, plain));
+        }
+        session.is_sending = true;
+        self.has_more_to_send |= session.plain.as_ref().is_some_and(|(plain, done)| *done < plain.len());
+        self.inner.send(token, records);
+        None
+    }
+
+    fn receive(&mut self, token: Token, received: Received, events: &mut VecDeque<IoEvent>) {
+        let Some(session) = self.session(token) else {
+            return events.push_back(IoEvent::Received(token, received));
+        };
+        if session.is_ending {
+            return self.inner.recycle(received);
+        }
+        match session.decrypt(received.bytes()) {
+            Ok((plain, has_ended)) => {
+                let (len, buffer) = (plain.len(), plain.into());
+                events.extend(
+                    (len > 0).then(|| IoEvent::Received(token, Received { buffer, len, id: DECRYPTED })),
+                );
+                events.extend(has_ended.then_some(IoEvent::InputEnded(token)));
+            }
+            Err(reason) => {
+                tracing::debug!("Closing a TLS connection: {reason}");
+                session.is_ending = true;
+                events.push_back(IoEvent::Failed(token));
+            }
+        }
+        self.inner.recycle(received);
+        events.extend(self.pump(token));
+    }
+}
+
+impl<B: Backend> Backend for Tls<B> {
+    fn has_events(&mut self) -> bool {
+        self.inner.has_events()
+    }
+}
+
+impl<B: Backend> Io for Tls<B> {
+    fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
+        let has_news =
+            std::mem::take(&mut self.has_more_to_send) || !self.closing.is_empty() || !self.early.is_empty();
+        self.inner.poll(if has_news { Duration::ZERO } else { wait }, &mut self.arrived);
+        events.extend(self.early.drain(..));
+        self.closing.drain(..).for_each(|token| self.inner.close(token));
+        while let Some(event) = self.arrived.pop_front() {
+            match event {
+                IoEvent::Received(token, received) => self.receive(token, received, events),
+                IoEvent::Sent(token, _) if self.session(token).is_some() => {
+                    self.session(token).into_iter().for_each(|session| session.is_sending = false);
+                    if self.session(token).is_some_and(|session| !session.is_ending) {
+                        events.extend(self.pump(token));
+                    }
+                }
+                // A client that goes during the handshake will never take what waits for it.
+                IoEvent::InputEnded(token)
+                    if self.session(token).is_some_and(|session| session.tls.is_handshaking()) =>
+                {
+                    events.push_back(IoEvent::Failed(token));
+                }
+                IoEvent::Closed(token) => {
+                    self.sessions.get_mut(token).map(Option::take);
+                    events.push_back(event);
+                }
+                event => events.push_back(event),
+            }
+        }
+    }
+
+    fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32) {
+        self.inner.adopt(token, peer, keepalive_seconds);
+        if peer.is_encrypted {
+            let tls =
+                ServerConnection::new(self.settings.clone()).expect("the settings were checked at start-up");
+            self.sessions.resize_with(self.sessions.len().max(token + 1), || None);
+            self.sessions[token] =
+                Some(Box::new(Session { tls, plain: None, is_sending: false, is_ending: false }));
+        }
+    }
+
+    fn set_receiving(&mut self, token: Token, receiving: bool) {
+        self.inner.set_receiving(token, receiving);
+    }
+
+    fn recycle(&mut self, received: Received) {
+        if received.id != DECRYPTED {
+            self.inner.recycle(received);
+        }
+    }
+
+    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+        let Some(session) = self.session(token) else { return self.inner.send(token, bytes) };
+        session.plain = Some((bytes, 0));
+        // Behind a send in flight, this one starts only when the end of that is seen.
+        self.has_more_to_send |= session.is_sending;
+        let sent = self.pump(token);
+        self.early.extend(sent);
+    }
+
+    fn close(&mut self, token: Token) {
+        let Some(session) = self.session(token) else { return self.inner.close(token) };
+        session.is_ending = true;
+        session.tls.send_close_notify();
+        self.pump(token);
+        self.closing.push(token);
+    }
+
+    fn disk(&mut self, user: DiskUser, op: DiskOp) {
+        self.inner.disk(user, op);
+    }
+}
