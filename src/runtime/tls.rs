@@ -153,7 +153,7 @@ impl<B: Backend> Tls<B> {
             Ok((plain, has_ended)) => {
                 let (len, buffer) = (plain.len(), plain.into());
                 events.extend(
-                    (len > 0).then(|| IoEvent::Received(token, Received { buffer, len, id: DECRYPTED })),
+                    (len > 0).then_some(IoEvent::Received(token, Received { buffer, len, id: DECRYPTED })),
                 );
                 events.extend(has_ended.then_some(IoEvent::InputEnded(token)));
             }
