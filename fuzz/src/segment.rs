@@ -1,16 +1,17 @@
 //! Two segments merge into a gapless sequence, and once their tails are cut they give that sequence again.
 //!
 //! The first byte is the base's sequence number, and the rest is the two segments' frames, a half each.
-//! Frames whose checksum is zero get the right one.
+//! Frames whose checksum is zero get the right one. The input is also read as an AOF of Redis.
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, Read};
 use std::path::{Path, PathBuf};
 
 use crc_fast::CrcAlgorithm::Crc64Nvme;
 use holdfast::config::Config;
 use holdfast::persist::aof::frame::{self, Header};
+use holdfast::persist::aof::plain::{self, Unit};
 use holdfast::persist::aof::{Base, Layout, Manifest, Merge, SegmentName, Tail};
-use holdfast::persist::{DiskOp, FileId, FileSystem};
+use holdfast::persist::{DiskOp, FileId, FileReader, FileSystem};
 
 const SALT: u64 = 0x5a17_5a17_5a17;
 
@@ -70,8 +71,18 @@ fn merge(files: &ReadOnlyFiles, layout: &Layout, manifest: &Manifest) -> (Vec<Ve
     (effects, tails, verdict.is_ok())
 }
 
+fn check_plain(input: &[u8]) {
+    let files = ReadOnlyFiles(vec![(PathBuf::new(), input.into())]);
+    let mut reader = FileReader::open(&files, Path::new("")).expect("it is there");
+    while let Ok(Unit::Commands(len) | Unit::Annotation(len)) = plain::next_unit(&mut reader) {
+        assert!(len > 0 && reader.offset() + len as u64 <= reader.len);
+        reader.consume(len);
+    }
+}
+
 pub fn check(input: &[u8]) {
     static LAYOUT: std::sync::LazyLock<Layout> = std::sync::LazyLock::new(|| Layout::new(&Config::default()));
+    check_plain(input);
     let [base, frames @ ..] = input else { return };
     let segments: Vec<_> = (0..2).map(|core| SegmentName { generation: 1, core, salt: SALT }).collect();
     let halves = <[_; 2]>::from(frames.split_at(frames.len() / 2)).map(segment);
@@ -99,5 +110,6 @@ pub fn samples() -> Vec<Vec<u8>> {
         }
         input
     };
-    vec![sample([1, 3, 4, 2, frame::SEAL, 5]), sample([2, 3, 8, 3, 4, 9])]
+    let plain = b"#TS:1\r\n*1\r\n$5\r\nMULTI\r\n*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n*1\r\n$4\r\nEXEC\r\n\0\0";
+    vec![plain.into(), sample([1, 3, 4, 2, frame::SEAL, 5]), sample([2, 3, 8, 3, 4, 9])]
 }
