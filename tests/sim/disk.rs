@@ -24,7 +24,10 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 6] = [
+    /// An fsync is rarer than a write, so its failure has more lots.
+    pub const LOTS: [Self; 8] = [
+        Self::FailedSyncs,
+        Self::FailedSyncs,
         Self::ShortWrites,
         Self::NoSpace,
         Self::IoErrors,

@@ -79,12 +79,19 @@ impl<'a> Life<'a> {
     /// Runs until a random point, or a shutdown.
     pub fn run(mut self) -> Result<(), Violation> {
         let steps = self.choose_steps();
-        let count_max = [60, 600, 1200][self.world.random.usize(..3)];
-        let count = self.world.random.usize(..count_max);
-        for _ in 0..count {
-            if !self.has_ended() {
-                let step = steps[self.world.random.usize(..steps.len())];
-                self.step(step)?;
+        let count_max = [100, 800, 1600][self.world.random.usize(..3)];
+        let mut left = self.world.random.usize(..count_max);
+        // Otherwise most faults and crashes would meet a server that is still opening its log.
+        if self.world.random.u8(..4) > 0 {
+            self.tick()?;
+        }
+        while left > 0 && !self.has_ended() {
+            let (step, errors) = (steps[self.world.random.usize(..steps.len())], self.errors());
+            self.step(step)?;
+            left -= 1;
+            // The state just after an error is the likeliest to be wrong, and it does not last.
+            if self.errors() > errors && self.world.random.u8(..4) == 0 {
+                left = self.world.random.usize(..150);
             }
         }
         if self.world.random.u8(..8) == 0 {
@@ -127,6 +134,10 @@ impl<'a> Life<'a> {
             (Step::Contention, 4 * usize::from(random.u8(..64) == 0)),
         ];
         weights.into_iter().flat_map(|(step, weight)| vec![step; weight]).collect()
+    }
+
+    fn errors(&self) -> u64 {
+        self.world.disk.storage().errors
     }
 
     fn has_ended(&self) -> bool {
@@ -353,7 +364,7 @@ impl<'a> Life<'a> {
     }
 
     fn die(mut self) -> Result<(), Violation> {
-        let had_errors = self.world.disk.storage().errors > self.errors_before;
+        let had_errors = self.errors() > self.errors_before;
         match self.machine.engine.saving.ending() {
             Some(Err(_)) if had_errors => {}
             Some(Err(reason)) => return Broken::Start.because(reason),

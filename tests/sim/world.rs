@@ -80,7 +80,7 @@ impl World {
 
     pub fn change_fault(&mut self) {
         let mut storage = self.disk.storage();
-        let fault = self.random.choice(Fault::ALL).zip(self.random.choice([10, 50, 100]));
+        let fault = self.random.choice(Fault::LOTS).zip(self.random.choice([10, 50, 100]));
         storage.fault = fault.filter(|_| storage.fault.is_none() || self.random.u8(..4) == 0);
         trace!("the disk's fault is now {:?}", storage.fault);
     }
@@ -180,7 +180,9 @@ impl World {
             storage.paths().into_iter().map(|path| (path.clone(), storage.contents(&path).cloned())).collect()
         };
         let mut storage = disk.storage();
-        let path = self.random.choice(storage.paths()).expect("there is a log");
+        let Some(path) = self.random.choice(storage.paths()) else {
+            return Broken::Kept.because("no file has outlived a clean shutdown");
+        };
         match storage.contents(&path).filter(|bytes| !bytes.is_empty() && self.random.u8(..8) > 0) {
             Some(bytes) => {
                 let at = self.random.usize(..bytes.len());
