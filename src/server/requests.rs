@@ -228,6 +228,7 @@ impl Turn<'_> {
             }
             Err(refusal) => {
                 command::refuse(engine, self.local, client, refusal, out);
+                self.mark_paused(client, false);
                 client.end_request(None, out, reply_start);
                 return 1;
             }

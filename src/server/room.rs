@@ -11,6 +11,8 @@ use crate::memory::{self, Ebb};
 
 /// How long eviction may delay one run of commands.
 const SPELL_MICROS: u64 = 250;
+/// Surveying may take two steps, so this many are sure to evict something before the command.
+const SPELL_STEPS_MIN: usize = 3;
 /// The same bound, for a clock that stands still.
 const SPELL_STEPS_MAX: usize = 256;
 
@@ -49,11 +51,11 @@ impl Turn<'_> {
             return true;
         }
         let (started, mut relief) = (self.engine.clock.stamp(), Relief::Progress);
-        for _ in 0..SPELL_STEPS_MAX {
+        for step in 1..=SPELL_STEPS_MAX {
             relief = self.eviction_step();
             if relief != Relief::Progress
                 || !self.is_over_budget()
-                || self.engine.clock.micros_since(started) > SPELL_MICROS
+                || (step >= SPELL_STEPS_MIN && self.engine.clock.micros_since(started) > SPELL_MICROS)
             {
                 break;
             }

@@ -29,12 +29,13 @@ fn define(engine: &Engine, users: &mut Users, words: &[&[u8]]) -> Result<(), Str
         return Err(format!("Duplicate user '{}' found", name.escape_ascii()));
     }
     let mut user = User::new(engine, name);
-    for rule in join_selectors(rules).or(Err("Unmatched parenthesis in selector definition"))? {
+    let rules = join_selectors(rules).or(Err("Unmatched parenthesis in selector definition"))?;
+    for (number, rule) in (1..).zip(rules) {
         user.apply(engine, &rule).map_err(|error| match error {
             RuleError::UnknownName => {
                 format!("Error in applying operation '{}': {error}", rule.escape_ascii())
             }
-            _ => error.to_string(),
+            _ => format!("{error} (rule {number} after the name)"),
         })?;
     }
     users.insert((*name).into(), user.into());
@@ -72,6 +73,11 @@ fn read_users(engine: &Engine, path: &Path) -> Result<Users, String> {
                 ));
             }
         }
+    }
+    if !users.contains_key(DEFAULT_USER) && engine.config().requirepass.is_none() {
+        tracing::warn!(
+            "{name} does not define the user 'default', who may therefore do everything without a password"
+        );
     }
     Ok(with_default(engine, users))
 }
