@@ -23,6 +23,13 @@ const VICTIMS_PER_SHARD: usize = 4;
 /// Eviction goes this far below the limit at most, so that not every write needs a ticket of its own for it.
 const SLACK_BYTES_MAX: usize = 16 << 10;
 
+/// Below this limit the program's own code is most of what is resident and not in use, and no eviction helps.
+const RESERVING_LIMIT_MIN: usize = 128 << 20;
+/// Unused resident memory up to this share of the limit costs no key.
+const UNUSED_PERCENT_FREE: usize = 7;
+/// Eviction does not empty pages at once, so without a bound the reserve would feed on itself.
+const RESERVE_PERCENT_MAX: usize = 20;
+
 /// Bytes in use that do not count towards `maxmemory`.
 #[derive(Default)]
 pub struct Exempt(AtomicUsize);
@@ -113,11 +120,25 @@ pub(super) fn target(config: &Config) -> usize {
     limit - (limit >> 12).min(SLACK_BYTES_MAX)
 }
 
+/// How much of `maxmemory` to hold back, given the resident memory that is not in use.
+///
+/// Steady eviction leaves holes in the allocator's pages. Holding some memory back makes new keys fill those
+/// holes, where they would else take new pages.
+pub fn reserve_for(config: &Config, unused_bytes: usize) -> usize {
+    let (limit, policy) = (config.maxmemory as usize, config.maxmemory_policy);
+    // Under other policies it would bring `-OOM` below the limit.
+    let can_evict_any_key = !policy.is_volatile() && policy != EvictionPolicy::NoEviction;
+    if limit < RESERVING_LIMIT_MIN || !can_evict_any_key {
+        return 0;
+    }
+    unused_bytes.saturating_sub(limit / 100 * UNUSED_PERCENT_FREE).min(limit / 100 * RESERVE_PERCENT_MAX)
+}
+
 impl Engine {
     /// The bytes that count towards `maxmemory`.
     #[inline]
     pub fn counted_memory(&self) -> usize {
-        memory::used().saturating_sub(self.exempt.bytes())
+        memory::used().saturating_sub(self.exempt.bytes()) + self.reserve.load(Relaxed)
     }
 
     /// Frees memory that needs no eviction if there is any, and else chooses the core's next victims.
@@ -184,5 +205,22 @@ impl Shard {
         self.capture
             .as_ref()
             .is_some_and(|capture| capture.has_open_value() || self.keys.preserves_large_value())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reserve_is_bounded_and_never_refuses_a_write() {
+        let reserve = |limit: &str, policy: &str, unused_megabytes: usize| {
+            let mut config = Config::default();
+            config.set("maxmemory", limit).and(config.set("maxmemory-policy", policy)).unwrap();
+            reserve_for(&config, unused_megabytes * 1_000_000) / 1_000_000
+        };
+        assert_eq!([50, 100, 900].map(|unused| reserve("1g", "allkeys-lru", unused)), [0, 30, 200]);
+        assert_eq!(["noeviction", "volatile-lru"].map(|policy| reserve("1g", policy, 900)), [0, 0]);
+        assert_eq!(["0", "64m"].map(|limit| reserve(limit, "allkeys-lru", 900)), [0, 0]);
     }
 }

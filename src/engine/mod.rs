@@ -58,7 +58,7 @@ pub use context::{Ctx, Event, Host, Ttl};
 pub use durability::Acknowledgements;
 pub use effects::Effects;
 pub use error::CommandError;
-pub use eviction::{Exempt, Relief, Victims};
+pub use eviction::{Exempt, Relief, Victims, reserve_for};
 pub use hub::{Channels, Hub};
 pub use latency::{Durations, Spike, Spikes, Timings};
 pub use local::{Chore, Local};
@@ -108,6 +108,8 @@ pub struct Engine {
     pub spikes: Mutex<latency::SpikesByEvent>,
     pub rates: Mutex<rates::Rates>,
     pub exempt: CachePadded<Exempt>,
+    /// Bytes of `maxmemory` that are held back; see [`reserve_for`].
+    pub reserve: AtomicUsize,
     pub watermarks: Watermarks,
     pub cores: Box<[CachePadded<CoreShared>]>,
     pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
@@ -177,6 +179,7 @@ impl Engine {
             spikes: Mutex::default(),
             rates: Mutex::default(),
             exempt: CachePadded::default(),
+            reserve: AtomicUsize::new(0),
             files,
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),

@@ -1,11 +1,12 @@
 //! Keeps resident memory close to what is in use, and the server's own share of `maxmemory` small.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
 use super::{RECEIVE_BUFFERS, RECEIVE_BYTES};
 use crate::config::Config;
-use crate::engine::Engine;
+use crate::engine::{Engine, reserve_for};
 use crate::memory::{self, Ebb};
 
 /// Huge pages speed lookups, but leave up to 16 MiB a core resident and unused. A smaller budget cannot spare that.
@@ -14,7 +15,8 @@ const HUGE_PAGES_BYTES_PER_CORE_MIN: u64 = 512 << 20;
 const BUFFERS_SHARE: usize = 64;
 const RECEIVE_BUFFERS_MIN: usize = 16;
 
-const PURGE_PERIOD: Duration = Duration::from_millis(500);
+const ROUND: Duration = Duration::from_millis(100);
+const ROUNDS_PER_PURGE: u32 = 5;
 /// Cores give up their empty pages on their own ticks, which may be a second apart.
 const PURGES_PER_EBB: u32 = 4;
 
@@ -44,18 +46,23 @@ pub fn note_fixed_memory(config: &Config) {
     }
 }
 
-/// Returns freed memory to the system for ever. That takes too long for a core to do.
-pub fn purge(engine: &Engine) {
+/// For ever, sets the reserve and returns freed memory to the system, which takes too long for a core to do.
+pub fn watch(engine: &Engine) {
     let (mut ebb, mut purges_left) = (Ebb::default(), 0);
-    loop {
-        thread::sleep(PURGE_PERIOD);
+    for round in (0..ROUNDS_PER_PURGE).cycle() {
+        thread::sleep(ROUND);
+        let limit = engine.config().maxmemory as usize;
+        let resident = (limit > 0).then(memory::resident).flatten().unwrap_or(0);
         let config = engine.config();
+        engine.reserve.store(reserve_for(&config, resident.saturating_sub(memory::used())), Relaxed);
+        if round > 0 {
+            continue;
+        }
         fit_page_size(&config);
         if ebb.has_fallen_to(memory::used()) {
             purges_left = PURGES_PER_EBB;
         }
-        let is_too_large = |resident| resident as u64 / 21 * 20 > config.maxmemory;
-        if purges_left > 0 || (config.maxmemory > 0 && memory::resident().is_some_and(is_too_large)) {
+        if purges_left > 0 || resident > limit {
             purges_left = purges_left.saturating_sub(1);
             memory::purge();
         }

@@ -78,7 +78,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     footprint::note_fixed_memory(&engine.config());
     metrics::start(&engine)?;
     let purging = engine.clone();
-    spawn("purger", move || footprint::purge(&purging))
+    spawn("purger", move || footprint::watch(&purging))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {

@@ -1,5 +1,7 @@
 //! The `Memory` section.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Fields;
 use crate::command::memory::{Breakdown, percentage};
 use crate::engine::Ctx;
@@ -45,6 +47,7 @@ pub fn memory(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation().0));
     fields.add("mem_fragmentation_bytes", memory.fragmentation().1);
     fields.add("mem_not_counted_for_evict", memory.exempt);
+    fields.add("mem_reserved_for_fragmentation", ctx.engine.reserve.load(Relaxed));
     fields.add("mem_replication_backlog", 0);
     fields.add("mem_total_replication_buffers", 0);
     fields.add("mem_clients_slaves", 0);
