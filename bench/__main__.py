@@ -1,16 +1,13 @@
 """Runs the plan. Progress goes to standard error and the report to standard output."""
 
 import json
-import platform
-import re
-import subprocess
 import sys
 from dataclasses import asdict
-from pathlib import Path
 
 from . import options, report
+from .lab import machine, run_main, version
 from .memtier import Memtier
-from .model import BenchError, Case, Contender, Results, Sample
+from .model import Case, Contender, Results, Sample
 from .options import Plan
 from .server import running
 
@@ -42,14 +39,8 @@ def run_rounds(plan: Plan) -> Results:
     return results
 
 
-def version(program: Path) -> str:
-    run = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
-    return run.stdout.partition("\n")[0]
-
-
 def environment(plan: Plan) -> dict[str, str]:
-    model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
-    facts = {"Machine": f"{model[1] if model else platform.machine()}, Linux {platform.release()}"}
+    facts = {"Machine": machine()}
     for contender in plan.contenders:
         facts[contender.name] = f"{version(contender.program)}; cores {list(contender.cores)}"
     facts["Client"] = f"{version(plan.memtier)}; cores {list(plan.contenders[0].client_cores)}"
@@ -80,9 +71,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (BenchError, OSError) as error:
-        sys.exit(f"bench: {error}")
-    except KeyboardInterrupt:
-        sys.exit("bench: interrupted")
+    run_main(main)

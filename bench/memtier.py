@@ -2,7 +2,7 @@
 
 import json
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +18,8 @@ class Memtier:
     program: Path
     cores: tuple[int, ...]
     workload: Workload
+    key_prefix: str = "memtier-"
+    first_key: int = 1
 
     def preload(self, server: Server) -> None:
         """Sets every key once, so that each GET of the run finds a value."""
@@ -26,8 +28,23 @@ class Memtier:
         if (loaded := int(server.call("DBSIZE"))) != self.workload.keys:
             raise BenchError(f"{server.name} holds {loaded} keys after a preload of {self.workload.keys}")
 
-    def measure(self, server: Server, pipeline: int) -> Sample:
-        """Runs the workload. A rewrite that it sets off is charged in full, even if it ends later."""
+    def overwrite(self, server: Server, count: int, pipeline: int) -> None:
+        """Sets `count` random keys."""
+        options = ["--threads=1", "--clients=1", f"--pipeline={pipeline}", "--ratio=1:0", "--key-pattern=R:R"]
+        self._run(server, [*options, f"--requests={count}"])
+
+    def measure(
+        self,
+        server: Server,
+        pipeline: int,
+        commands: Sequence[str] = (),
+        settle: Callable[[], None] = lambda: None,
+    ) -> Sample:
+        """Runs the workload, with `commands` in turn in place of SET and GET if there are any.
+
+        Work that outlasts the run is charged in full: a rewrite, and whatever `settle` waits for.
+        """
+        mix = [f"--command={command}" for command in commands]
         connections = self.workload.connections
         threads = max(count for count in range(1, len(self.cores) + 1) if connections % count == 0)
         report = server.log.with_name("memtier.json")
@@ -35,15 +52,15 @@ class Memtier:
             f"--threads={threads}",
             f"--clients={connections // threads}",
             f"--pipeline={pipeline}",
-            f"--ratio={self.workload.ratio}",
+            *(mix or [f"--ratio={self.workload.ratio}", "--key-pattern=R:R"]),
             f"--test-time={self.workload.seconds}",
-            "--key-pattern=R:R",
             "--distinct-client-seed",
             "--print-percentiles=50,99,99.9",
             f"--json-out-file={report}",
         ]
         cpu_before = server.cpu_seconds()
         self._run(server, options)
+        settle()
         server.wait_for_saves()
         cpu_seconds = server.cpu_seconds() - cpu_before
         totals = json.loads(report.read_text())["ALL STATS"]["Totals"]
@@ -63,8 +80,9 @@ class Memtier:
             f"--port={server.port}",
             f"--data-size={self.workload.value_bytes}",
             "--random-data",
-            "--key-minimum=1",
-            f"--key-maximum={self.workload.keys}",
+            f"--key-prefix={self.key_prefix}",
+            f"--key-minimum={self.first_key}",
+            f"--key-maximum={self.first_key + self.workload.keys - 1}",
             "--hide-histogram",
             *options,
         ]

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,32 +55,39 @@ def setting(text: str) -> tuple[str, str]:
     return name, value
 
 
-def parser() -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(prog="python3 -m bench", description=DESCRIPTION)
+def add_count(parser: argparse.ArgumentParser, flag: str, default: int, meaning: str) -> None:
+    parser.add_argument(
+        flag, type=positive, default=default, metavar="N", help=f"{meaning} (default: {default})"
+    )
 
-    def add_count(flag: str, default: int, meaning: str) -> None:
-        add(flag, type=positive, default=default, metavar="N", help=f"{meaning} (default: {default})")
 
-    add = result.add_argument
-    add("--pipeline", type=positive, nargs="+", default=[1, 32], metavar="N", help="depths (default: 1 32)")
-    policies = ["off", "no", "everysec", "always"]
-    add("--aof", choices=policies, nargs="+", default=["off", "everysec"], help="(default: off everysec)")
-    add("--shards", type=positive, nargs="+", default=[1, 2], metavar="N", help="of Holdfast (default: 1 2)")
-    add_count("--rounds", 3, "runs of each server in each case")
-    add_count("--seconds", 7, "length of a run")
-    add_count("--connections", 50, "clients")
-    add_count("--value-bytes", 64, "size of a value")
-    add_count("--keys", 1_000_000, "size of the keyspace")
-    add("--ratio", default="1:1", metavar="SET:GET", help="(default: 1:1)")
+def add_machine_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--server-cores", type=core_list, metavar="LIST", help="a server gets one for each shard")
     add("--client-cores", type=core_list, metavar="LIST", help="(default: those that no server gets)")
-    settings = {"--set": "a setting for both servers", "--set-holdfast": "a setting for Holdfast alone"}
+    settings = {"--set": "a setting for every server", "--set-holdfast": "a setting for Holdfast alone"}
     for flag, meaning in settings.items():
         add(flag, type=setting, action="append", default=[], metavar="NAME=VALUE", help=meaning)
     add("--holdfast", metavar="PATH", help="(default: $HOLDFAST_BINARY, or a fresh release build)")
     add("--redis", metavar="PATH", help="(default: $HOLDFAST_ORACLE, or redis-server)")
     add("--memtier", metavar="PATH", help="(default: $HOLDFAST_MEMTIER, or memtier_benchmark)")
     add("--dir", type=Path, default=ROOT / "target", help="on the disk to measure (default: target)")
+
+
+def parser() -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(prog="python3 -m bench", description=DESCRIPTION)
+    add = result.add_argument
+    add("--pipeline", type=positive, nargs="+", default=[1, 32], metavar="N", help="depths (default: 1 32)")
+    policies = ["off", "no", "everysec", "always"]
+    add("--aof", choices=policies, nargs="+", default=["off", "everysec"], help="(default: off everysec)")
+    add("--shards", type=positive, nargs="+", default=[1, 2], metavar="N", help="of Holdfast (default: 1 2)")
+    add_count(result, "--rounds", 3, "runs of each server in each case")
+    add_count(result, "--seconds", 7, "length of a run")
+    add_count(result, "--connections", 50, "clients")
+    add_count(result, "--value-bytes", 64, "size of a value")
+    add_count(result, "--keys", 1_000_000, "size of the keyspace")
+    add("--ratio", default="1:1", metavar="SET:GET", help="(default: 1:1)")
+    add_machine_flags(result)
     add("--json", type=Path, metavar="FILE", help="also write every sample to this file")
     return result
 
@@ -100,38 +108,56 @@ def build_holdfast() -> str:
     return str(next(filter(None, artifacts)))
 
 
-def divide_cores(args: argparse.Namespace) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def divide_cores(args: argparse.Namespace, wanted: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The cores for servers and for the client. Unless told otherwise, the client keeps at least one."""
     usable = sorted(os.sched_getaffinity(0))
     spare = [core for core in usable if core not in args.client_cores] if args.client_cores else usable[:-1]
-    servers = args.server_cores or tuple(spare[: max(args.shards)] or usable)
+    servers = args.server_cores or tuple(spare[:wanted] or usable)
     clients = args.client_cores or tuple([core for core in usable if core not in servers] or usable[-1:])
     return servers, clients
 
 
+def find_redis(args: argparse.Namespace) -> Path:
+    name = args.redis or os.environ.get("HOLDFAST_ORACLE", "redis-server")
+    return find_program(name, "install Debian's redis-server, or pass --redis")
+
+
+def find_holdfast(args: argparse.Namespace) -> Path:
+    name = args.holdfast or os.environ.get("HOLDFAST_BINARY") or build_holdfast()
+    return find_program(name, "check the path")
+
+
+def find_memtier(args: argparse.Namespace) -> Path:
+    return find_program(
+        args.memtier or os.environ.get("HOLDFAST_MEMTIER", "memtier_benchmark"),
+        "install it from https://github.com/RedisLabs/memtier_benchmark, or pass --memtier",
+    )
+
+
+def as_flags(settings: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+    return tuple(word for name, value in settings for word in (f"--{name}", value))
+
+
+def holdfast_name(shards: int) -> str:
+    return f"Holdfast, {shards} shard{'s' if shards > 1 else ''}"
+
+
 def contenders(args: argparse.Namespace) -> list[Contender]:
-    redis_name = args.redis or os.environ.get("HOLDFAST_ORACLE", "redis-server")
-    redis = find_program(redis_name, "install Debian's redis-server, or pass --redis")
-    holdfast_name = args.holdfast or os.environ.get("HOLDFAST_BINARY") or build_holdfast()
-    holdfast = find_program(holdfast_name, "check the path")
-    servers, clients = divide_cores(args)
+    redis, holdfast = find_redis(args), find_holdfast(args)
+    servers, clients = divide_cores(args, max(args.shards))
     # With more shards than server cores, the rest run on the client's.
     cores = tuple(dict.fromkeys(servers + clients))
-    extra = [word for name, value in args.set_holdfast for word in (f"--{name}", value)]
     result = [Contender("Redis", redis, (), cores[:1], clients)]
     for shards in dict.fromkeys(args.shards):
-        name = f"Holdfast, {shards} shard{'s' if shards > 1 else ''}"
-        result.append(Contender(name, holdfast, ("--shards", str(shards), *extra), cores[:shards], clients))
+        flags = as_flags([("shards", str(shards)), *args.set_holdfast])
+        result.append(Contender(holdfast_name(shards), holdfast, flags, cores[:shards], clients))
     return result
 
 
 def plan() -> Plan:
     args = parser().parse_args()
     find_program("taskset", "install util-linux")
-    memtier = find_program(
-        args.memtier or os.environ.get("HOLDFAST_MEMTIER", "memtier_benchmark"),
-        "install it from https://github.com/RedisLabs/memtier_benchmark, or pass --memtier",
-    )
+    memtier = find_memtier(args)
     if args.json and not args.json.parent.is_dir():
         raise BenchError(f"there is no directory for {args.json}")
     return Plan(
