@@ -42,10 +42,13 @@ class Figure:
         return cls.of([a / b for a, b in zip(ours, theirs, strict=False)])
 
     def __str__(self) -> str:
+        if self.low == self.high:
+            return number(self.median)
         return f"{number(self.median)} ±{(self.high - self.low) / 2 / (self.median or 1):.0%}"
 
     def as_ratio(self) -> str:
-        return f"{self.median:.2f}× ({self.low:.2f}–{self.high:.2f})"
+        spread = f" ({self.low:.2f}–{self.high:.2f})" if self.low != self.high else ""
+        return f"{self.median:.2f}×{spread}"
 
 
 def as_text(table: Table, left: int = 1) -> str:

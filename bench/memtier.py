@@ -1,7 +1,11 @@
 """Drives a server with memtier_benchmark."""
 
 import json
+import re
+import signal
 import subprocess
+import tempfile
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +15,22 @@ from .server import HOST, Server, pinned
 
 # Deep enough that preloading takes seconds.
 PRELOAD_PIPELINE = 256
+
+
+def wait_for_end(process: subprocess.Popen[bytes]) -> None:
+    """memtier looks only once a second whether its workers are done. Ctrl-C then makes it report at once."""
+    has_worked = False
+    while process.poll() is None:
+        status = dict(re.findall(r"(\w+):\s*(\w+)", Path(f"/proc/{process.pid}/status").read_text()))
+        # Older versions would die of it.
+        handles_interrupt = int(status["SigCgt"], 16) >> (signal.SIGINT - 1) & 1
+        if status["Threads"] != "1":
+            has_worked = True
+        elif has_worked and handles_interrupt:
+            process.send_signal(signal.SIGINT)
+            process.wait()
+            return
+        time.sleep(0.05)
 
 
 @dataclass(frozen=True)
@@ -66,7 +86,8 @@ class Memtier:
         totals = json.loads(report.read_text())["ALL STATS"]["Totals"]
         latency = totals["Percentile Latencies"]
         return Sample(
-            requests_per_second=totals["Ops/sec"],
+            # memtier's own rate can be twice the truth if its clients stop on both sides of a whole second.
+            requests_per_second=totals["Count"] / self.workload.seconds,
             requests_per_cpu_second=totals["Count"] / cpu_seconds,
             p50_ms=latency["p50.00"],
             p99_ms=latency["p99.00"],
@@ -86,9 +107,16 @@ class Memtier:
             "--hide-histogram",
             *options,
         ]
-        run = subprocess.run(pinned(self.cores, command), capture_output=True, text=True, check=False)
+        with tempfile.TemporaryFile("w+", errors="replace") as messages:
+            run = subprocess.Popen(pinned(self.cores, command), stdout=subprocess.DEVNULL, stderr=messages)
+            try:
+                wait_for_end(run)
+            finally:
+                run.kill()
+                run.wait()
+            messages.seek(0)
+            lines = messages.read().splitlines()
         # memtier counts an error reply as a request served, and still exits with status 0.
-        lines = run.stderr.splitlines()
         errors = [line for line in lines if "error" in line.lower() or "connection dropped" in line]
         if errors or run.returncode != 0:
             cause = (errors or lines or [f"status {run.returncode}"])[0]

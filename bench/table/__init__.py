@@ -1,0 +1,1 @@
+"""Every speed and memory target, measured against Redis and Valkey. Run it as `python3 -m bench.table`."""
