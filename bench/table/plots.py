@@ -20,9 +20,9 @@ COLORS: dict[str, str] = {
 BGSAVES = {"bgsave": "strings", "bighash": "one hash", "tenfold": "ten times the strings"}
 
 
-def heading(title: str, record: Record) -> str:
-    scale = record.setup["Scale"]
-    return title if scale == "1" else f"{title} (data scaled by {scale})"
+def heading(title: str, *records: Record) -> str:
+    scales = sorted({record.setup["Scale"] for record in records})
+    return title if scales == ["1"] else f"{title} (data scaled by {' or '.join(scales)})"
 
 
 def typical(record: Record, role: str, figure: str) -> Outcome:
@@ -31,7 +31,6 @@ def typical(record: Record, role: str, figure: str) -> Outcome:
 
 
 def draw_bars(panel: Axes, results: Results, groups: dict[str, Source]) -> None:
-    labelled = set()
     for place, source in enumerate(groups.values()):
         entrants = results[source.experiment.name].entrants
         roles = [Role(role) for role in COLORS if role in entrants]
@@ -44,9 +43,8 @@ def draw_bars(panel: Axes, results: Results, groups: dict[str, Source]) -> None:
                 width,
                 yerr=[[figure.median - figure.low], [figure.high - figure.median]],
                 color=COLORS[role],
-                label=None if role in labelled else entrants[role].name,
+                label=entrants[role].name,
             )
-            labelled.add(role)
     panel.set_xticks(range(len(groups)), list(groups))
     panel.yaxis.set_major_formatter(EngFormatter())
     panel.grid(False, axis="x")
@@ -67,11 +65,17 @@ def throughput(results: Results, directory: Path) -> None:
     }
     if not panels:
         return
-    figure, axes = sheet("Throughput on one core, 50 connections (more is better)", 1, len(panels), 4.2)
+    records = (results[source.experiment.name] for groups in panels.values() for source in groups.values())
+    figure, axes = sheet(
+        heading("Throughput on one core, 50 connections", *records), 1, len(panels), 4.2, width=12.5
+    )
     for panel, ((title, unit), groups) in zip(axes, panels.items(), strict=True):
         draw_bars(panel, results, groups)
         panel.set(title=title, ylabel=unit)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    bars = {
+        label: bar for panel in axes for bar, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(list(bars.values()), list(bars), loc="outside lower center", ncols=3, frameon=False)
     save(figure, directory / "throughput")
 
 
@@ -81,7 +85,8 @@ def targets(results: Results, directory: Path) -> None:
     if not (judged := [(row, found) for row, found in judged if row.target]):
         return
     title = "Holdfast against Redis: blue meets the target (black mark), orange misses it"
-    figure, [panel] = sheet(title, 1, 1, 1.5 + 0.2 * len(judged))
+    records = (results[row.ours.experiment.name] for row, _ in judged)
+    figure, [panel] = sheet(heading(title, *records), 1, 1, 1.5 + 0.2 * len(judged))
     for place, (row, found) in enumerate(judged):
         assert found.ratio and row.target
         power = 1 if row.more_is_better else -1

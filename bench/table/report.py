@@ -26,7 +26,7 @@ HEAD = (
 LEGEND = (
     "Figures are medians over the rounds, ± half the range. Ratios are taken round by round: median (least–most).",
     'A ratio is to Redis, or where the target says "own", to Holdfast\'s other figure.',
-    "? The rounds fall on both sides, so the verdict is within the noise.",
+    "? Within the noise: the rounds fall on both sides, or the measured noise is over half of Holdfast's figure.",
     "* The server shares a core with the client, which upsets rates and times more than CPU per request.",
     "† Valkey with I/O threads, where that is the better Valkey.",
 )
@@ -82,6 +82,9 @@ def finding(results: Results, row: Row) -> Finding | None:
     ratio = Figure.of_ratios(ours, reference) if reference else None
     valkey_role, valkey = best_valkey(results, row)
     to_valkey = Figure.of_ratios(ours, valkey) if valkey else None
+    verdict = judge(row, ratio or Figure.of(ours), row.target, "met", "missed") if row.target else ""
+    if row.noise and 2 * Figure.of(figures(results, row.noise)).median > Figure.of(ours).median:
+        verdict = verdict.rstrip("?") + "?"
     return Finding(
         name=row.name,
         title=row.title.format(shards=entrant.cores),
@@ -92,7 +95,7 @@ def finding(results: Results, row: Row) -> Finding | None:
         redis=Figure.of(figures(results, row.redis)),
         ratio=ratio,
         target=target_text(row),
-        verdict=judge(row, ratio or Figure.of(ours), row.target, "met", "missed") if row.target else "",
+        verdict=verdict,
         valkey=Figure.of(valkey) if valkey else None,
         valkey_has_threads=valkey_role == Role.VALKEY_WIDE,
         ratio_to_valkey=to_valkey,

@@ -10,6 +10,8 @@ from . import memory, mixes, restart, snapshots
 from .experiment import BOTH_WIDTHS, Experiment, Role
 from .throughput import set_and_get
 
+NOISE = {"pause_ms": "quiet_pause_ms", "saving_p999_ms": "client_late_p999_ms"}
+
 
 @dataclass(frozen=True)
 class Source:
@@ -32,6 +34,12 @@ class Row:
     target: float | None
     more_is_better: bool = False
     on_request: bool = False
+
+    @property
+    def noise(self) -> Source | None:
+        """The part of our figure that the machine or the client may account for."""
+        figure = NOISE.get(self.ours.figure)
+        return replace(self.ours, figure=figure) if figure else None
 
     @property
     def redis(self) -> Source:
@@ -105,7 +113,12 @@ def bgsave_rows() -> Iterator[Row]:
         "bgsave-noise", "The same in the second before it", "ms", keys, "quiet_pause_ms", None
     )
     yield Row(
-        "bgsave-memory", "BGSAVE: extra memory", "%", Source(keys, "extra_percent", Role.HOLDFAST), None, 5
+        "bgsave-memory",
+        "BGSAVE: growth of resident memory",
+        "%",
+        Source(keys, "extra_percent", Role.HOLDFAST),
+        None,
+        5,
     )
     yield against_redis("bgsave-time", "BGSAVE: time to finish", "s", keys, "seconds", 0.5)
     for experiment, what, on_request in [
