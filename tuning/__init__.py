@@ -1,0 +1,1 @@
+"""Tools for finding what a setting does to latency."""
