@@ -99,7 +99,6 @@ pub(super) static SETTINGS: &[Setting] = &[
     missing("replicaof", &["slaveof"], "", "replication"),
     missing("min-replicas-to-write", &["min-slaves-to-write"], "0", "replication"),
     missing("cluster-enabled", &[], "no", "cluster mode"),
-    missing("tls-replication", &[], "no", "replication"),
     missing("tls-cluster", &[], "no", "cluster mode"),
     missing("syslog-enabled", &[], "no", "logging to syslog"),
     missing("oom-score-adj", &[], "no", "adjusting the OOM score"),

@@ -108,6 +108,12 @@ settings! {
     tls_auth_clients: ClientCertificates = "tls-auth-clients", OneOf, "yes", Immutable;
     /// Versions to accept, from TLSv1.2 and TLSv1.3; "" is both.
     tls_protocols: Option<String> = "tls-protocols", Optional("versions"), "", Immutable;
+    /// Reach the primary over TLS.
+    tls_replication: bool = "tls-replication", YesNo, "no", Immutable;
+    /// The certificate chain to show to the primary, if not the server's own.
+    tls_client_cert_file: Option<PathBuf> = "tls-client-cert-file", Optional("path"), "", Immutable;
+    /// The private key of that certificate.
+    tls_client_key_file: Option<PathBuf> = "tls-client-key-file", Optional("path"), "", Immutable;
 
     /// Shards, each with its own thread and log; 0 is one for each CPU that the process may use.
     shards: usize = "shards", Integer(0, SHARDS_MAX as i128), "0", Immutable;

@@ -26,6 +26,7 @@ mod hub;
 mod latency;
 mod local;
 mod mail;
+mod network;
 mod pause;
 pub mod post;
 mod profile;
@@ -63,6 +64,7 @@ pub use hub::{Channels, Hub};
 pub use latency::{Durations, Spike, Spikes, Timings};
 pub use local::{Chore, Local};
 pub use mail::{Mail, Mailbox};
+pub use network::{Link, Network};
 pub use pause::Pause;
 pub use profile::{ClientKind, Profile, Traits};
 pub use scripts::{LongScript, Scripts};
@@ -103,6 +105,8 @@ pub struct Engine {
     pub slow_log: Mutex<SlowLog>,
     pub clock: Clock,
     pub files: Arc<dyn FileSystem>,
+    /// The runtime sets it. Tools and simulations have none.
+    pub network: OnceLock<Box<dyn Network>>,
     pub saving: Saving,
     pub busy: Busy,
     pub spikes: Mutex<latency::SpikesByEvent>,
@@ -181,6 +185,7 @@ impl Engine {
             exempt: CachePadded::default(),
             reserve: AtomicUsize::new(0),
             files,
+            network: OnceLock::new(),
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),
             seed: random.u64(..),

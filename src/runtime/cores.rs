@@ -3,12 +3,13 @@
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Once, mpsc};
 
+use super::certificates::TlsSettings;
 use super::epoll::Epoll;
 use super::executor::Executor;
 use super::host::{self, CpuSet, Doorbell};
 use super::ring::Ring;
 use super::sockets::Listener;
-use super::tls::{Tls, TlsSettings};
+use super::tls::Tls;
 use super::{Backend, spawn};
 use crate::config::IoBackend;
 use crate::engine::Engine;

@@ -3,7 +3,9 @@
 //! The process has a thread for each core, one that loads the data at start-up, one that waits for signals,
 //! and the main thread, which waits for the end.
 
+mod certificates;
 mod cores;
+mod dialer;
 mod epoll;
 mod executor;
 pub mod files;
@@ -66,10 +68,11 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     fit_descriptors(&mut config);
     footprint::fit_page_size(&config);
     host::ignore_file_size_signal();
-    let tls = tls::settings(&config)?;
+    let tls = certificates::settings(&config)?;
     let listeners = sockets::listen(&config)?;
     let engine =
         server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
+    engine.network.get_or_init(|| Box::new(dialer::Dialer(tls.clone())));
     crate::command::load_access(&engine)?;
     claim_files(&engine)?;
     let handover = Handover::default();

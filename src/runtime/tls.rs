@@ -2,17 +2,12 @@
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig, ServerConnection, version};
+use rustls::{Connection, ServerConnection};
 
 use super::Backend;
-use crate::config::{ClientCertificates, Config};
+use super::certificates::TlsSettings;
 use crate::engine::Peer;
 use crate::persist::DiskOp;
 use crate::server::{DiskUser, Io, IoEvent, Received, Token};
@@ -20,58 +15,8 @@ use crate::server::{DiskUser, Io, IoEvent, Received, Token};
 /// The id of a buffer of plain text, which belongs to no back end.
 const DECRYPTED: u16 = u16::MAX;
 
-pub type TlsSettings = Arc<ServerConfig>;
-
-/// Reads the certificates and the key. `None` if TLS is off.
-pub fn settings(config: &Config) -> Result<Option<TlsSettings>, String> {
-    if config.tls_port == 0 {
-        return Ok(None);
-    }
-    let required = |path: &Option<PathBuf>, name| path.clone().ok_or(format!("tls-port needs {name}"));
-    let chain = certificates(&required(&config.tls_cert_file, "tls-cert-file")?)?;
-    let key_file = required(&config.tls_key_file, "tls-key-file")?;
-    let key = PrivateKeyDer::from_pem_file(&key_file).map_err(|error| unusable(&key_file, error))?;
-    let versions = config.tls_protocols.as_deref().unwrap_or("TLSv1.2 TLSv1.3").split_ascii_whitespace();
-    let versions = versions.map(|name| match &name.to_ascii_lowercase()[..] {
-        "tlsv1.2" => Ok(&version::TLS12),
-        "tlsv1.3" => Ok(&version::TLS13),
-        _ => Err(format!("tls-protocols takes TLSv1.2 and TLSv1.3, not {name:?}")),
-    });
-    #[allow(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the alternative takes minutes to build"
-    )]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ServerConfig::builder_with_provider(provider.clone());
-    let builder = builder.with_protocol_versions(&versions.collect::<Result<Vec<_>, _>>()?);
-    let builder = builder.map_err(|error| format!("tls-protocols: {error}"))?;
-    let builder = if config.tls_auth_clients == ClientCertificates::No {
-        builder.with_no_client_auth()
-    } else {
-        let ca_file = required(&config.tls_ca_cert_file, "tls-ca-cert-file, or tls-auth-clients no")?;
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates(&ca_file)?);
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
-        let is_optional = config.tls_auth_clients == ClientCertificates::Optional;
-        let verifier = if is_optional { verifier.allow_unauthenticated() } else { verifier };
-        builder.with_client_cert_verifier(verifier.build().map_err(|error| unusable(&ca_file, error))?)
-    };
-    Ok(Some(builder.with_single_cert(chain, key).map_err(|error| unusable(&key_file, error))?.into()))
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(unusable(path, "it holds no certificate")),
-        found => found.map_err(|error| unusable(path, error)),
-    }
-}
-
-fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
-    format!("cannot use {} for TLS: {reason}", path.display())
-}
-
 struct Session {
-    tls: ServerConnection,
+    tls: Connection,
     /// The server's send, and how much of it is encrypted.
     plain: Option<(Vec<u8>, usize)>,
     is_sending: bool,
@@ -208,8 +153,9 @@ impl<B: Backend> Io for Tls<B> {
     fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32) {
         self.inner.adopt(token, peer, keepalive_seconds);
         if peer.is_encrypted {
-            let tls =
-                ServerConnection::new(self.settings.clone()).expect("the settings were checked at start-up");
+            let accepted = || ServerConnection::new(self.settings.server.clone()?).ok().map(Connection::from);
+            let dialed = self.settings.dialed.lock().remove(&peer.socket).map(Connection::from);
+            let tls = dialed.or_else(accepted).expect("the settings were checked at start-up");
             self.sessions.resize_with(self.sessions.len().max(token + 1), || None);
             self.sessions[token] =
                 Some(Box::new(Session { tls, plain: None, is_sending: false, is_ending: false }));
