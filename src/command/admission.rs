@@ -8,6 +8,9 @@ use crate::engine::{Client, Engine, Flags, Group, Local, Plan, Queued, Traits};
 /// How much of a client's words an error repeats.
 const QUOTED_BYTES_MAX: usize = 128;
 
+pub const PRIMARY_IS_DOWN: &str =
+    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
+
 /// A request that will not run, and its row if it has one.
 pub type Refusal = (Option<&'static Command>, CommandError);
 
@@ -79,22 +82,63 @@ pub fn admit(
     if flags.contains(Flags::WRITE) || command.name == "ping" {
         check_disk(engine, &local.config)?;
     }
+    if flags.contains(Flags::WRITE) {
+        check_role(engine, &local.config)?;
+    }
     if client.subscriptions.is_some() && !out.is_resp3() && !command.is(Flags::SUBSCRIBER) {
         return Err(CommandError::formatted(format_args!(
             "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
             command.name
         )));
     }
-    if client.traits.contains(Traits::MONITOR) && command.is(Flags::READONLY | Flags::WRITE) {
-        return Err(CommandError::Message("Replica can't interact with the keyspace"));
+    if client.traits.intersects(Traits::MONITOR | Traits::REPLICA) {
+        let is_replica = client.traits.contains(Traits::REPLICA);
+        if command.is(Flags::READONLY | Flags::WRITE) || (is_replica && command.name != "replconf") {
+            return Err(CommandError::Message("Replica can't interact with the keyspace"));
+        }
     }
-    if engine.saving.is_loading() && !command.is(Flags::LOADING) {
+    if refuses_stale_reads(engine, &local.config) && !all_have(client, command, Flags::STALE) {
+        return Err(CommandError::line(PRIMARY_IS_DOWN));
+    }
+    if engine.saving.is_loading() && !all_have(client, command, Flags::LOADING) {
         return Err(CommandError::line("LOADING Redis is loading the dataset in memory"));
     }
     match engine.busy.current() {
         Some(work) if !command.is(Flags::ALLOW_BUSY) => Err(work.refusal()),
         _ => Ok(()),
     }
+}
+
+/// Whether a command has a flag, and if it is `EXEC`, everything that it would run.
+#[cold]
+fn all_have(client: &Client, command: &Command, flag: Flags) -> bool {
+    command.is(flag) && queue_of(client, command).all(|queued| queued.command.is(flag))
+}
+
+fn queue_of<'a>(client: &'a Client, command: &Command) -> impl Iterator<Item = &'a Queued> {
+    let transaction = client.transaction.as_ref().filter(|_| command.is(Flags::TRANSACTION));
+    transaction.into_iter().flat_map(|transaction| &transaction.queue)
+}
+
+#[inline]
+pub fn refuses_stale_reads(engine: &Engine, config: &Config) -> bool {
+    !config.replica_serve_stale_data && engine.replication.is_stale()
+}
+
+/// Refuses a write on a replica, or on a primary with too few.
+#[inline]
+pub fn check_role(engine: &Engine, config: &Config) -> Outcome {
+    if engine.replication.is_replica() {
+        if config.replica_read_only {
+            return Err(CommandError::line("READONLY You can't write against a read only replica."));
+        }
+    } else if config.min_replicas_to_write > 0
+        && config.min_replicas_max_lag > 0
+        && engine.replication.good_replicas() < config.min_replicas_to_write
+    {
+        return Err(CommandError::line("NOREPLICAS Not enough good replicas to write."));
+    }
+    Ok(())
 }
 
 /// Refuses a command that may need more memory, when none could be found before it began.
@@ -116,10 +160,9 @@ pub fn is_paused(engine: &Engine, client: &Client, command: &Command, args: Args
         Group::PubSub => command.name.ends_with("publish"),
         _ => command.is(Flags::WRITE) || command.flags.contains(Flags::READONLY | Flags::MAY_WRITE),
     };
-    let queue = client.transaction.iter().filter(|_| command.is(Flags::TRANSACTION));
-    let mut queue = queue.flat_map(|transaction| &transaction.queue);
+    let mut queue = queue_of(client, command);
     !client.traits.intersects(Traits::REPLICA | Traits::MASTER)
-        && (engine.pause.stops_reads()
+        && (engine.pause.stops_reads(engine.clock.now())
             || writes(command, args)
             || queue.any(|queued| Args::with(&queued.words, |args| writes(queued.command, args))))
 }

@@ -107,7 +107,8 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     out.count(if out.is_resp3() { 3 } else { 2 });
     out.bulk("id");
     out.count(ctx.client.handle.id as usize);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
+    let role = if ctx.engine.replication.is_replica() { "replica" } else { "master" };
+    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);
     Ok(())
 }

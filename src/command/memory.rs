@@ -32,7 +32,9 @@ pub struct Breakdown {
     pub startup: usize,
     pub clients: usize,
     pub log: usize,
-    /// What the log and a snapshot hold.
+    /// The replication backlog, and what replicas hold beyond it.
+    pub stream: [usize; 2],
+    /// What the log, a snapshot and slow replicas hold.
     pub exempt: usize,
     pub scripts: usize,
     pub tables: usize,
@@ -46,7 +48,10 @@ impl Breakdown {
     /// Needs all the shards.
     pub fn new(ctx: &Ctx<'_>) -> Self {
         let engine = ctx.engine;
+        let stream = engine.replication.feed.lock().backlog().allocated_bytes();
+        let backlog = stream.min(ctx.config().repl_backlog_size);
         Self {
+            stream: [backlog, stream - backlog],
             used: memory::used(),
             peak: memory::peak(),
             resident: memory::resident().unwrap_or(0),
@@ -65,7 +70,7 @@ impl Breakdown {
     }
 
     pub fn overhead(&self) -> usize {
-        self.used.min(self.startup + self.clients + self.exempt + self.scripts + self.tables)
+        self.used.min(self.startup + self.stream[0] + self.clients + self.exempt + self.scripts + self.tables)
     }
 
     pub fn dataset(&self) -> usize {
@@ -108,8 +113,8 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
         ("peak.allocated", memory.peak),
         ("total.allocated", memory.used),
         ("startup.allocated", memory.startup),
-        ("replication.backlog", 0),
-        ("clients.slaves", 0),
+        ("replication.backlog", memory.stream[0]),
+        ("clients.slaves", memory.stream[1]),
         ("clients.normal", memory.clients),
         ("cluster.links", 0),
         ("aof.buffer", memory.log),

@@ -30,6 +30,7 @@ mod pubsub;
 mod reload;
 pub mod renaming;
 pub mod replay;
+mod replication;
 pub mod scan;
 mod script;
 mod set;
@@ -84,6 +85,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, memory::COMMANDS),
     (Group::Server, module::COMMANDS),
     (Group::Server, persistence::COMMANDS),
+    (Group::Server, replication::COMMANDS),
     (Group::Server, standalone::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),

@@ -78,7 +78,7 @@ fn lastsave(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn shutdown(ctx: &mut Ctx<'_>, args: Args<'_>, _: &mut Reply) -> Outcome {
+fn shutdown(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let mut given = [false; 5];
     for at in 1..args.len() {
         let option =
@@ -91,13 +91,20 @@ fn shutdown(ctx: &mut Ctx<'_>, args: Args<'_>, _: &mut Reply) -> Outcome {
     }
     // Only a wait for replicas can be aborted.
     if abort {
-        return Err(CommandError::Message("No shutdown in progress."));
+        let mut was_waiting = false;
+        ctx.engine.schedule(|state| was_waiting = std::mem::take(&mut state.shutdown_awaits_replicas));
+        return was_waiting.then(|| out.ok()).ok_or(CommandError::Message("No shutdown in progress."));
     }
     if let Some(work) = ctx.engine.busy.current().filter(|_| !no_save) {
         return Err(work.refusal());
     }
     let waiters = vec![ctx.client.handle.clone()];
-    ctx.engine.request_shutdown(Shutdown { save: (save || no_save).then_some(save), force, waiters });
+    ctx.engine.request_shutdown(Shutdown {
+        save: (save || no_save).then_some(save),
+        force,
+        is_immediate: now,
+        waiters,
+    });
     ctx.client.parked = Some(Parked::OnServer);
     Ok(())
 }

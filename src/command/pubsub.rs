@@ -60,6 +60,7 @@ fn unsubscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Repl
 }
 
 fn publish(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.replicate_only(args.0);
     out.count(ctx.publish(kind == Sharded, args[1], args[2]));
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! `DEBUG RELOAD` and `DEBUG LOADAOF`. They hold every latch and block on the disk, as they do in Redis.
 
 use super::prelude::*;
-use super::replay::Replay;
+use super::replay::{self, Replay};
 use crate::persist::aof::Layout;
 use crate::persist::snapshot::Reservation;
 use crate::persist::{LoadError, Origin, Reading, Stage};
@@ -30,7 +30,7 @@ pub fn reload(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         (state.last_save_at, state.saves.started) = (ctx.now(), state.saves.started + 1);
     }
     load(ctx, &Origin::Dump(path), keeps_data, merges).map_err(|error| refusal("the RDB dump", &error))?;
-    if skips_save && ctx.is_logging() {
+    if skips_save && ctx.sequence().is_some() {
         ctx.engine.schedule(|state| state.rewrite_is_scheduled = true);
     }
     out.ok();
@@ -46,7 +46,7 @@ pub fn load_log(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     let earlier = ctx.sequence().map_or(0, |own| own - 1);
     let is_written = || engine.watermarks.reached(Stage::Written) >= earlier;
     ctx.serve_until(|_| is_written() || engine.saving.log_is_faulty());
-    if ctx.config().appendonly && !(ctx.is_logging() && is_written()) {
+    if ctx.config().appendonly && !(ctx.sequence().is_some() && is_written()) {
         return Err(CommandError::Message("The log does not hold every write yet"));
     }
     let loaded = Origin::read_manifest(&*engine.files, &layout).and_then(|manifest| {
@@ -69,9 +69,7 @@ fn load(ctx: &mut Ctx<'_>, origin: &Origin, keeps_data: bool, merges: bool) -> R
     replay.overwrites = merges;
     let loaded = ctx.replaying(|ctx| {
         if !keeps_data {
-            (0..ctx.config().databases).for_each(|db| _ = ctx.flush(db));
-            let flush = Args(&[b"FUNCTION", b"FLUSH"]);
-            super::resolve(flush).into_iter().for_each(|row| _ = ctx.call(row, flush, &mut Reply::default()));
+            replay::clear(ctx);
         }
         while reading.step(|item| replay.apply(ctx, item))? {}
         Ok(reading.finish().verdict?)
@@ -79,7 +77,7 @@ fn load(ctx: &mut Ctx<'_>, origin: &Origin, keeps_data: bool, merges: bool) -> R
     match &loaded {
         Ok(()) => replay.conclude(engine),
         // Going on from a part of the data would spoil a log that is still whole.
-        Err(error) if ctx.is_logging() => engine.saving.end(Err(LoadError::to_string(error))),
+        Err(error) if ctx.sequence().is_some() => engine.saving.end(Err(LoadError::to_string(error))),
         Err(_) => {}
     }
     loaded

@@ -24,6 +24,27 @@ pub struct Replay {
     out: Reply,
 }
 
+pub fn check_database(db: usize, databases: usize) -> Result<(), String> {
+    if db < databases {
+        Ok(())
+    } else {
+        Err(format!("it has keys in database {db}, but databases is {databases}"))
+    }
+}
+
+/// Needs all the shards.
+pub fn has_data(ctx: &Ctx<'_>) -> bool {
+    ctx.shards().flat_map(|shard| shard.keys.tables()).any(|table| !table.is_empty())
+        || !ctx.engine.scripts.libraries.lock().is_empty()
+}
+
+/// Removes every key and function, and frees their memory for what is loaded next. Needs a replaying context.
+pub fn clear(ctx: &mut Ctx<'_>) {
+    for flush in [Args(&[b"FLUSHALL", b"SYNC"]), Args(&[b"FUNCTION", b"FLUSH"])] {
+        super::resolve(flush).into_iter().for_each(|row| _ = ctx.call(row, flush, &mut Reply::default()));
+    }
+}
+
 impl Replay {
     pub fn new(origin: &Origin) -> Self {
         let (drops_expired, is_lenient) =
@@ -80,14 +101,14 @@ impl Replay {
             Record::Function(source) => {
                 self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source]), false)
             }
-            Record::Key { db, .. } if db >= ctx.config().databases => {
-                Err(format!("it has keys in database {db}, but databases is {}", ctx.config().databases))
-            }
-            Record::Key { deadline: Some(deadline), .. } if self.drops_expired && deadline < ctx.now() => {
+            Record::Key { deadline: Some(deadline), .. }
+                if self.drops_expired && deadline < ctx.now() && !ctx.engine.replication.is_replica() =>
+            {
                 self.keys_expired += 1;
                 Ok(())
             }
             Record::Key { db, key, value, deadline, idle_seconds, frequency } => {
+                check_database(db, ctx.config().databases)?;
                 let mut entry = match value {
                     Loaded::Str(bytes) => Entry::string(key, bytes, deadline),
                     Loaded::Value(value) => Entry::value(key, value, deadline),

@@ -1,4 +1,4 @@
-//! `WAIT` and `WAITAOF`. There are no replicas, so a wait for one lasts until its timeout.
+//! `WAIT` and `WAITAOF`.
 
 use super::prelude::*;
 use crate::engine::{Acknowledgements, Wait, WaitFor};
@@ -10,15 +10,30 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn wait(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let wanted = Acknowledgements { sequence: None, local: false, replicas: args.integer(1)? > 0 };
-    wait_for(ctx, args, wanted, out)
+    if ctx.engine.replication.is_replica() {
+        return Err(CommandError::Message(
+            "WAIT cannot be used with replica instances. Their own writes go no further.",
+        ));
+    }
+    let replicas = args.integer(1)?.max(0) as usize;
+    wait_for(
+        ctx,
+        args,
+        Acknowledgements { sequence: None, local: false, replicas, fed: ctx.client.last_fed },
+        out,
+    )
 }
 
-/// It waits for every write so far, which includes the connection's own.
+/// Locally it waits for every write so far, which includes the connection's own.
 fn waitaof(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (local, replicas) = (args.integer_in(1, 0..=1)? == 1, args.count(2)? > 0);
+    let (local, replicas) = (args.integer_in(1, 0..=1)? == 1, args.count(2)?);
+    if ctx.engine.replication.is_replica() {
+        return Err(CommandError::Message(
+            "WAITAOF cannot be used with replica instances. Their own writes go no further.",
+        ));
+    }
     let sequence = Some(ctx.engine.watermarks.issued());
-    wait_for(ctx, args, Acknowledgements { sequence, local, replicas }, out)
+    wait_for(ctx, args, Acknowledgements { sequence, local, replicas, fed: ctx.client.last_fed }, out)
 }
 
 fn wait_for(ctx: &mut Ctx<'_>, args: Args<'_>, wanted: Acknowledgements, out: &mut Reply) -> Outcome {
@@ -27,6 +42,9 @@ fn wait_for(ctx: &mut Ctx<'_>, args: Args<'_>, wanted: Acknowledgements, out: &m
     let deadline = ctx.deadline_in_millis(timeout)?;
     if wanted.is_settled(ctx.engine, ctx.config()) || !ctx.can_block() {
         return wanted.answer(ctx.engine, ctx.config(), out);
+    }
+    if wanted.replicas > 0 {
+        ctx.engine.ask_replicas_about(wanted.fed);
     }
     ctx.block(args, Wait { keys: &[], kind: WaitFor::Acknowledgements(wanted), deadline }, out);
     Ok(())

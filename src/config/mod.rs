@@ -22,8 +22,8 @@ pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
-    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, EvictionPolicy, IoBackend, LogLevel,
-    OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
+    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EvictionPolicy, IoBackend,
+    LogLevel, OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
 };
 pub use words::{decode, lines};
 
@@ -156,6 +156,11 @@ impl Config {
                 .map_err(|reason| SetError::refused(setting.name.as_bytes(), reason))?;
         }
         Ok(changed)
+    }
+
+    /// `REPLICAOF`: returns a copy with another primary, or none.
+    pub fn with_primary(&self, replicaof: Option<Endpoint>) -> Self {
+        Self { replicaof, ..self.clone() }
     }
 
     /// The directives that were given but have no effect in Holdfast, in alphabetical order.

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use super::events::{EventClass, EventLetters};
 use super::kinds::{Directory, FileName, Frequency, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
-    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, EvictionPolicy, IoBackend,
-    LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint, SavePoints, Supervision,
+    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, Endpoint, EvictionPolicy,
+    HostAndPort, IoBackend, LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint,
+    SavePoints, Supervision,
 };
 use super::{Access, Backing, Line, Origin, Setting};
 
@@ -157,6 +158,42 @@ settings! {
     aof_load_truncated: bool = "aof-load-truncated", YesNo, "yes", Live;
     /// Write the log's base in RDB format.
     aof_use_rdb_preamble: bool = "aof-use-rdb-preamble", YesNo, "yes", Live;
+
+    /// The primary to be a replica of. REPLICAOF changes it.
+    replicaof: Option<Endpoint> = "replicaof" | "slaveof", HostAndPort, "", Immutable;
+    /// Password to give to the primary.
+    masterauth: Option<String> = "masterauth" | "primaryauth", Optional("password"), "", Live;
+    /// ACL user to be on the primary.
+    masteruser: Option<String> = "masteruser" | "primaryuser", Optional("name"), "", Live;
+    /// Refuse clients' writes on a replica.
+    replica_read_only: bool = "replica-read-only" | "slave-read-only", YesNo, "yes", Live;
+    /// Answer reads on a replica while its link is down.
+    replica_serve_stale_data: bool = "replica-serve-stale-data" | "slave-serve-stale-data", YesNo, "yes", Live;
+    /// Leave eviction on a replica to its primary.
+    replica_ignore_maxmemory: bool = "replica-ignore-maxmemory" | "slave-ignore-maxmemory", YesNo, "yes", Live;
+    /// Sentinel promotes the replica with the lowest; 0 is never promoted.
+    replica_priority: u32 = "replica-priority" | "slave-priority", Integer(0, INT), "100", Live;
+    /// Let Sentinel list this replica to clients.
+    replica_announced: bool = "replica-announced", YesNo, "yes", Live;
+    /// Address that the primary shows for this replica, if not the one that it sees.
+    replica_announce_ip: Option<String> = "replica-announce-ip" | "slave-announce-ip", Optional("host"), "", Live;
+    /// Port that the primary shows for this replica; 0 is its own.
+    replica_announce_port: u16 = "replica-announce-port" | "slave-announce-port", Integer(0, 65535), "0", Live;
+    /// How much of the stream is kept for replicas that come back.
+    repl_backlog_size: usize = "repl-backlog-size", Size(1, LONG), "1mb", Live;
+    /// Seconds without a replica after which a primary frees that; 0 never does.
+    repl_backlog_ttl: i64 = "repl-backlog-ttl", Integer(0, INT), "3600", Live;
+    /// Seconds between a primary's pings to its replicas.
+    repl_ping_replica_period: i64 = "repl-ping-replica-period" | "repl-ping-slave-period", Integer(1, INT),
+        "10", Live;
+    /// Seconds of silence after which either end drops a replication link.
+    repl_timeout: i64 = "repl-timeout", Integer(1, INT), "60", Live;
+    /// Refuse writes with fewer good replicas than this.
+    min_replicas_to_write: usize = "min-replicas-to-write" | "min-slaves-to-write", Integer(0, INT), "0", Live;
+    /// Seconds since its last report within which a replica is good; 0 turns the rule off.
+    min_replicas_max_lag: i64 = "min-replicas-max-lag" | "min-slaves-max-lag", Integer(0, INT), "10", Live;
+    /// Seconds that a shutdown waits for replicas to take the last writes.
+    shutdown_timeout: i64 = "shutdown-timeout", Integer(0, INT), "10", Live;
 
     /// Least severe messages to log.
     loglevel: LogLevel = "loglevel", OneOf, "notice", Live;

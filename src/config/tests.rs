@@ -110,7 +110,8 @@ fn a_mistake_is_named_with_its_line() {
         ("port 1 # mine", "f, line 1: port: a comment must be on a line of its own"),
         ("port", "f, line 1: port: needs a value"),
         ("requirepass \"a", "f, line 1: unbalanced quotes"),
-        ("replicaof 127.0.0.1 1", "f, line 1: replicaof: Holdfast does not support replication"),
+        ("replicaof 127.0.0.1 x", "f, line 1: replicaof: Invalid master port"),
+        ("syslog-enabled yes", "f, line 1: syslog-enabled: Holdfast does not support logging to syslog"),
         ("tls-ciphers a", "f, line 1: tls-ciphers: Holdfast does not support this TLS option"),
     ] {
         assert_eq!(load(text).unwrap_err(), error);

@@ -262,6 +262,58 @@ impl Kind<Vec<BindAddress>> for BindAddresses {
     }
 }
 
+/// Where another server listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Endpoint {
+    /// Whether the text could be a host's name or address.
+    pub fn is_host(text: &str) -> bool {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".:-_%".contains(&byte);
+        (1..256).contains(&text.len()) && text.bytes().all(is_allowed)
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.host.eq_ignore_ascii_case(&other.host) && self.port == other.port
+    }
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}:{}", self.host, self.port)
+    }
+}
+
+pub(super) struct HostAndPort;
+
+impl Kind<Option<Endpoint>> for HostAndPort {
+    fn parse(&self, text: &str, _: &Option<Endpoint>) -> Result<Option<Endpoint>, String> {
+        match text.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+            [] => Ok(None),
+            [no, one] if no.eq_ignore_ascii_case("no") && one.eq_ignore_ascii_case("one") => Ok(None),
+            [host, port] if Endpoint::is_host(host) => {
+                Ok(Some(Endpoint { host: host.into(), port: port.parse().or(Err("Invalid master port"))? }))
+            }
+            _ => Err("argument must be a host and a port".into()),
+        }
+    }
+
+    fn show(&self, value: &Option<Endpoint>) -> String {
+        value.as_ref().map_or_else(String::new, |Endpoint { host, port }| format!("{host} {port}"))
+    }
+
+    fn hint(&self) -> String {
+        "host port".to_owned()
+    }
+
+    fn takes_many_words(&self) -> bool {
+        true
+    }
+}
+
 /// When a client that does not read its replies is disconnected. A limit of 0 is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutputLimit {

@@ -186,6 +186,15 @@ impl Ctx<'_> {
         true
     }
 
+    /// Ends a wait with an error.
+    pub fn fail_waiter(&mut self, waiter: &Arc<Waiter>, error: &str) {
+        if self.unblock(waiter, |out| out.error(error)) {
+            self.stats.count_error(error.as_bytes());
+            let stats = &self.stats.commands[waiter.command.id];
+            [&stats.calls, &stats.failed].iter().for_each(|counter| counter.add(1));
+        }
+    }
+
     /// Ends a wait with the reply that a timeout gives. Returns false if the wait had already ended.
     pub fn time_out(&mut self, waiter: &Arc<Waiter>) -> bool {
         let (engine, config) = (self.engine, self.local.config.clone());

@@ -146,7 +146,7 @@ impl Engine {
             }
             borrowed.is_fence = plan.is_fence();
             sequencer.fences += usize::from(borrowed.is_fence);
-            sequencer.ticket(self, local.core, local.now, plan.may_write())
+            sequencer.ticket(self, local.core, local.now, plan)
         };
         local.refresh_config(self);
         borrowed.catch_up(local);

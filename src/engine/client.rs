@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::acl::{DEFAULT_USER, User};
 use super::hub::Subscriptions;
+use super::replication::Announcement;
 use super::{Command, Ctx, Engine, Flags, Mail, Plan, Profile, ShardSet, Traits, Waiter};
 use crate::resp::{Protocol, Reply};
 
@@ -159,6 +160,9 @@ pub struct Client {
     pub parked: Option<Parked>,
     pub transaction: Option<Box<Transaction>>,
     pub subscriptions: Option<Box<Subscriptions>>,
+    pub announced: Option<Box<Announcement>>,
+    /// The place of its last write in the replication stream, which `WAIT` asks about.
+    pub last_fed: u64,
     pub(super) watched: Vec<(usize, Box<[u8]>)>,
     pub(super) watch_generation: u64,
 }
@@ -178,6 +182,8 @@ impl Client {
             parked: None,
             transaction: None,
             subscriptions: None,
+            announced: None,
+            last_fed: 0,
             watched: Vec::new(),
             watch_generation: 1,
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::saving::COORDINATING_CORE;
+use super::saving::{COORDINATING_CORE, Job};
 use super::{CommandError, Ctx, Engine, Outcome};
 use crate::config::Config;
 use crate::persist::snapshot::{Capture, Snapshot, write_snapshot};
@@ -18,7 +18,9 @@ pub struct Acknowledgements {
     /// The last write that `WAITAOF` asks about.
     pub sequence: Option<u64>,
     pub local: bool,
-    pub replicas: bool,
+    pub replicas: usize,
+    /// The place in the replication stream that they must have reached.
+    pub fed: u64,
 }
 
 impl Acknowledgements {
@@ -28,10 +30,15 @@ impl Acknowledgements {
             && self.sequence <= Some(engine.watermarks.reached(Stage::Synced))
     }
 
+    fn count_replicas(self, engine: &Engine) -> usize {
+        engine.replication.feed.lock().count_reached(self.fed, self.sequence.is_some())
+    }
+
     /// Whether there is nothing left to wait for.
     pub fn is_settled(self, engine: &Engine, config: &Config) -> bool {
         (self.local && !config.appendonly)
-            || (!self.replicas && (!self.local || self.is_synced(engine, config)))
+            || ((self.replicas == 0 || self.count_replicas(engine) >= self.replicas)
+                && (!self.local || self.is_synced(engine, config)))
     }
 
     pub fn answer(self, engine: &Engine, config: &Config, out: &mut Reply) -> Outcome {
@@ -44,7 +51,7 @@ impl Acknowledgements {
             out.array(2);
             out.flag(self.is_synced(engine, config));
         }
-        out.integer(0);
+        out.count(self.count_replicas(engine));
         Ok(())
     }
 }
@@ -75,7 +82,7 @@ impl Ctx<'_> {
 
     /// Writes a dump with blocking calls, and returns its size. No other snapshot may be in progress.
     pub fn save_now(&mut self, path: &Path) -> io::Result<u64> {
-        let snapshot = Arc::new(Snapshot::new(self.describe_cut(false), self.engine.shard_count()));
+        let snapshot = Arc::new(Snapshot::new(self.describe_cut(Job::Save), self.engine.shard_count()));
         for shard in self.shards_mut() {
             shard.capture = Some(Capture::begin(snapshot.clone(), &mut shard.keys));
         }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use parking_lot::Mutex;
 
 use super::Peer;
+use super::replication::Stream;
 use crate::persist::aof::LogOrder;
 
 pub enum Mail {
@@ -17,6 +18,13 @@ pub enum Mail {
         token: usize,
         client_id: u64,
     },
+    /// This connection has become a replica.
+    Feed {
+        token: usize,
+        client_id: u64,
+    },
+    /// The primary's stream, for this core to apply.
+    Follow(Box<Stream>),
     Log(LogOrder),
 }
 

@@ -31,6 +31,7 @@ mod pause;
 pub mod post;
 mod profile;
 mod rates;
+pub mod replication;
 pub mod saving;
 mod scripts;
 mod sequencer;
@@ -77,6 +78,7 @@ pub use witness::SlowLog;
 use crate::config::{Config, IoBackend};
 use crate::persist::{FileSystem, Watermarks};
 use crate::store::{KeyHasher, shard_of};
+use replication::Replication;
 use saving::Saving;
 use sequencer::Sequencer;
 
@@ -108,6 +110,7 @@ pub struct Engine {
     /// The runtime sets it. Tools and simulations have none.
     pub network: OnceLock<Box<dyn Network>>,
     pub saving: Saving,
+    pub replication: Replication,
     pub busy: Busy,
     pub spikes: Mutex<latency::SpikesByEvent>,
     pub rates: Mutex<rates::Rates>,
@@ -165,6 +168,7 @@ impl Engine {
             hasher,
             observed: Hub::default().observes(&config).into(),
             acl: acl::Acl::new(acl::User::initial(commands.len(), config.requirepass.as_deref())),
+            replication: Replication::new(&config),
             config: Mutex::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
             has_spanning_waiters: AtomicBool::new(false),

@@ -13,17 +13,19 @@ pub struct Pause {
     /// Unix milliseconds.
     until: AtomicI64,
     stops_reads: AtomicBool,
+    /// A failover holds writes for as long as it takes, whatever clients ask.
+    is_held: AtomicBool,
 }
 
 impl Pause {
     /// While it is, the data must not change: not even by expiry.
     #[inline]
     pub fn is_on(&self, now: i64) -> bool {
-        now < self.until.load(Relaxed)
+        now < self.until.load(Relaxed) || self.is_held.load(Relaxed)
     }
 
-    pub fn stops_reads(&self) -> bool {
-        self.stops_reads.load(Relaxed)
+    pub fn stops_reads(&self, now: i64) -> bool {
+        now < self.until.load(Relaxed) && self.stops_reads.load(Relaxed)
     }
 
     pub fn end(&self) {
@@ -52,8 +54,19 @@ impl Ctx<'_> {
     /// Needs all the shards. A pause that is already on can only become longer or stricter.
     pub fn pause(&mut self, until: i64, stops_reads: bool) {
         let pause = &self.engine.pause;
-        pause.stops_reads.store(stops_reads || (pause.is_on(self.now()) && pause.stops_reads()), Relaxed);
+        pause.stops_reads.store(stops_reads || pause.stops_reads(self.now()), Relaxed);
         pause.until.fetch_max(until, Relaxed);
+        self.readmit_clients();
+    }
+
+    /// Needs all the shards.
+    pub(super) fn hold_writes(&self, holds: bool) {
+        self.engine.pause.is_held.store(holds, Relaxed);
+        self.readmit_clients();
+    }
+
+    /// Sends back the commands that were admitted before this ticket. Needs all the shards.
+    pub fn readmit_clients(&self) {
         self.engine.admission_version.fetch_add(1, Release);
     }
 }

@@ -210,6 +210,7 @@ impl Posted {
     pub fn collect(&self, effects: &mut Effects, collector: &mut impl Collector) {
         let mut parts: SmallVec<[_; 4]> =
             self.shards().iter().map(|shard| (self.batch.parts[shard].lock(), 0)).collect();
+        effects.is_transaction |= parts.iter().any(|(part, _)| part.effects.is_transaction);
         for run in &self.batch.runs {
             let mut output = collector.output(run.token, run.client.handle.id);
             for staged in &self.batch.commands[run.commands.clone()] {
@@ -249,7 +250,7 @@ impl Engine {
         if sequencer.fences > 0 || !is_admitted || sequencer.writes_are_frozen || !self.may_post(plan) {
             return Err(batch);
         }
-        let ticket = sequencer.ticket(self, local.core, local.now, plan.may_write());
+        let ticket = sequencer.ticket(self, local.core, local.now, plan);
         (descriptor.ticket, descriptor.number) = (ticket, ticket.posts + 1);
         let previous = std::mem::replace(&mut sequencer.newest_post, post.clone());
         assert!(previous.next.set(post).is_ok(), "only the newest post is extended");

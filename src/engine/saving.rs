@@ -11,7 +11,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::{Ctx, Engine, Handle, Shard};
 use crate::config::{Config, EvictionPolicy};
 use crate::memory;
-use crate::persist::snapshot::{CUT_TIME_FIELD, Capture, Cut, Encoding, Format, Snapshot, Step, Usage};
+use crate::persist::snapshot::{
+    CUT_TIME_FIELD, Capture, Cut, Encoding, Format, STREAM_DB_FIELD, Snapshot, Step, Usage,
+};
 
 /// The core whose loop runs the coordinator.
 pub const COORDINATING_CORE: usize = 0;
@@ -22,6 +24,15 @@ pub enum Job {
     Save,
     BackgroundSave,
     Rewrite,
+    /// A snapshot for replicas.
+    Sync,
+}
+
+/// A replica's request to replace its data. The link's thread clears it when the load is over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resync {
+    Asked { generation: u64 },
+    Granted,
 }
 
 pub struct Running {
@@ -38,6 +49,8 @@ pub struct Shutdown {
     pub save: Option<bool>,
     /// Exit even if the data cannot be made durable.
     pub force: bool,
+    /// Do not wait for replicas.
+    pub is_immediate: bool,
     pub waiters: Vec<Arc<Handle>>,
 }
 
@@ -61,8 +74,12 @@ pub struct SaveState {
     pub next_waiters: Vec<Arc<Handle>>,
     pub rewrite_is_scheduled: bool,
     pub shutdown: Option<Shutdown>,
+    /// Clearing this aborts the shutdown.
+    pub shutdown_awaits_replicas: bool,
+    pub resync: Option<Resync>,
     pub saves: History,
     pub rewrites: History,
+    pub syncs: History,
     /// Unix milliseconds of the last good save, or of start-up.
     pub last_save_at: i64,
     pub changes_at_last_save: u64,
@@ -259,8 +276,8 @@ impl Ctx<'_> {
     /// Fixes the instant of the running job's snapshot. Needs all the shards.
     pub fn cut(&mut self, state: &mut SaveState) -> Arc<Snapshot> {
         let started = self.engine.clock.stamp();
-        let is_base = state.job() == Some(Job::Rewrite);
-        let snapshot = Arc::new(Snapshot::new(self.describe_cut(is_base), self.engine.shard_count()));
+        let job = state.job().unwrap_or(Job::Save);
+        let snapshot = Arc::new(Snapshot::new(self.describe_cut(job), self.engine.shard_count()));
         for shard in self.shards_mut() {
             shard.capture = Some(Capture::begin(snapshot.clone(), &mut shard.keys));
         }
@@ -272,7 +289,8 @@ impl Ctx<'_> {
         snapshot
     }
 
-    pub(super) fn describe_cut(&mut self, is_base: bool) -> Cut {
+    pub(super) fn describe_cut(&mut self, job: Job) -> Cut {
+        let (is_base, replication) = (job == Job::Rewrite, &self.engine.replication);
         // Recovery relies on a base's checksum, whatever `rdbchecksum` says.
         let (compress, checksum) = (self.config().rdbcompression, self.config().rdbchecksum || is_base);
         let format =
@@ -289,11 +307,17 @@ impl Ctx<'_> {
         ] {
             encoder.aux(&mut preamble, name.as_bytes(), value.as_bytes());
         }
+        if job == Job::Sync {
+            let db = replication.feed.lock().relayed_db.to_string();
+            encoder.aux(&mut preamble, STREAM_DB_FIELD.as_bytes(), db.as_bytes());
+        }
         for source in self.engine.scripts.libraries.lock().iter() {
             encoder.function(&mut preamble, source);
         }
         Cut {
-            time: self.now(),
+            // The primary may yet give an expired key more time.
+            time: if replication.is_replica() { i64::MIN } else { self.now() },
+            is_durable: job != Job::Sync,
             sequence: self.ticket.issued,
             changes: self.engine.total(|stats| &stats.changes),
             keys: self.shards().flat_map(|shard| shard.keys.tables()).map(|table| table.len() as u64).sum(),

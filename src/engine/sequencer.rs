@@ -1,9 +1,10 @@
 //! The global section. Its work does not grow with the number of shards.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 
 use super::post::Post;
-use super::{Engine, ShardSet};
+use super::{Engine, Flags, Plan, ShardSet};
 use crate::config::SHARDS_MAX;
 
 /// A place in the one order.
@@ -14,7 +15,10 @@ pub struct Ticket {
     /// The ticket's place in the log. Whoever took it must log exactly one frame, even an empty one.
     pub sequence: Option<u64>,
     pub(super) may_write: bool,
-    pub(super) log_is_on: bool,
+    /// Its place in the replication stream. Whoever took it must hand the feed its effects, even none.
+    pub fed: Option<u64>,
+    /// Whether effects are wanted, by the log or by replicas.
+    pub(super) records: bool,
     /// The last sequence number issued, this ticket's included.
     pub(super) issued: u64,
     /// How many batches were posted before it.
@@ -24,6 +28,7 @@ pub struct Ticket {
 pub(super) struct Sequencer {
     time: i64,
     pub log_is_on: bool,
+    pub feed_is_on: bool,
     /// While the server shuts down, no ticket may write.
     pub writes_are_frozen: bool,
     /// Borrowers now running that may change what can be posted. While there are any, nothing is.
@@ -39,6 +44,7 @@ impl Default for Sequencer {
         Self {
             time: 0,
             log_is_on: false,
+            feed_is_on: false,
             writes_are_frozen: false,
             fences: 0,
             newest_post: Arc::default(),
@@ -54,16 +60,25 @@ impl Sequencer {
     }
 
     #[inline]
-    pub fn ticket(&mut self, engine: &Engine, core: usize, now: i64, may_write: bool) -> Ticket {
+    pub fn ticket(&mut self, engine: &Engine, core: usize, now: i64, plan: Plan) -> Ticket {
+        let may_write = plan.may_write();
+        let is_fed = self.feed_is_on && (may_write || plan.flags.contains(Flags::PUBSUB));
         self.time = self.time.max(now);
         Ticket {
             time: self.time,
             sequence: (may_write && self.log_is_on).then(|| engine.watermarks.issue(core)),
             may_write,
-            log_is_on: self.log_is_on,
+            fed: is_fed.then(|| self.number_for_feed(engine)),
+            records: self.log_is_on || self.feed_is_on,
             issued: engine.watermarks.issued(),
             posts: self.newest_post.number,
         }
+    }
+
+    pub fn number_for_feed(&mut self, engine: &Engine) -> u64 {
+        let number = engine.replication.issued() + 1;
+        engine.replication.issued.store(number, Release);
+        number
     }
 
     pub fn count_spanning_waiter(&mut self, span: ShardSet, change: i32) {

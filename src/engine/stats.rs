@@ -65,6 +65,9 @@ pub struct Stats {
     pub input_limit_disconnections: Counter,
     pub output_limit_disconnections: Counter,
     pub posted_commands: Counter,
+    pub full_syncs: Counter,
+    pub partial_syncs: Counter,
+    pub refused_partial_syncs: Counter,
     pub fsyncs: Timings,
     pub snapshot_steps: Timings,
     // `CONFIG RESETSTAT` leaves these alone.
@@ -119,6 +122,9 @@ impl Stats {
             &self.input_limit_disconnections,
             &self.output_limit_disconnections,
             &self.posted_commands,
+            &self.full_syncs,
+            &self.partial_syncs,
+            &self.refused_partial_syncs,
         ];
         commands.chain(totals).for_each(|counter| counter.set(0));
         self.commands.iter().for_each(|row| row.durations.reset());

@@ -263,9 +263,13 @@ impl Disk {
         synced
     }
 
+    pub async fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.run(DiskOp::Rename { from: from.into(), to: to.into() }).await
+    }
+
     /// Gives a synced file its final name, durably.
     pub async fn publish(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.run(DiskOp::Rename { from: from.into(), to: to.into() }).await?;
+        self.rename(from, to).await?;
         self.sync_directory(parent(to)).await
     }
 

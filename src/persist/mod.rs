@@ -4,6 +4,7 @@ pub mod aof;
 mod disk;
 pub mod rdb;
 mod reading;
+pub mod scratch;
 pub mod snapshot;
 mod watermark;
 

@@ -83,7 +83,8 @@ impl Link for Encrypted {
 
     fn into_peer(self: Box<Self>) -> io::Result<(Peer, Vec<u8>)> {
         let (mut session, socket) = self.stream.into_parts();
-        let mut unread = vec![0; session.process_new_packets().map_err(io::Error::other)?.plaintext_bytes_to_read()];
+        let mut unread =
+            vec![0; session.process_new_packets().map_err(io::Error::other)?.plaintext_bytes_to_read()];
         session.reader().read_exact(&mut unread)?;
         let peer = give_up(socket, true)?;
         self.settings.dialed.lock().insert(peer.socket, session);

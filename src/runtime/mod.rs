@@ -1,7 +1,7 @@
 //! All I/O and time: threads, sockets, files and signals.
 //!
-//! The process has a thread for each core, one that loads the data at start-up, one that waits for signals,
-//! and the main thread, which waits for the end.
+//! The process has a thread for each core, one that loads the data at start-up, one that connects to a primary, one that waits for
+//! signals, and the main thread, which waits for the end.
 
 mod certificates;
 mod cores;
@@ -82,6 +82,9 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     metrics::start(&engine)?;
     let purging = engine.clone();
     spawn("purger", move || footprint::watch(&purging))
+        .map_err(|error| format!("cannot start a thread: {error}"))?;
+    let following = engine.clone();
+    spawn("link", move || server::replication::follow_primaries(&following))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {

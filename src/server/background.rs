@@ -29,7 +29,9 @@ impl Turn<'_> {
         let now = self.local.now;
         let Some(shard) = self.engine.latch_shard(self.local.core, self.local.patient) else { return };
         self.stats().keys.set(shard.keys.tables().map(|table| table.len() as u64).sum());
-        let may_expire = self.engine.active_expiry.load(Relaxed) && !self.engine.saving.is_loading();
+        let may_expire = self.engine.active_expiry.load(Relaxed)
+            && !self.engine.saving.is_loading()
+            && !self.engine.replication.is_replica();
         let has_expired = may_expire && shard.keys.tables().any(|table| table.may_have_expired(now));
         let background = &mut self.core.background;
         background.snapshot = shard.capture.is_some();

@@ -132,6 +132,8 @@ impl Turn<'_> {
         for (token, client_id, writes) in posted.runs() {
             if let Some(connection) = self.core.connections.get_client(token, client_id) {
                 connection.output.hold(gate, writes);
+                connection.client.last_fed =
+                    posted.ticket.fed.filter(|_| writes).unwrap_or(connection.client.last_fed);
                 if std::mem::take(&mut connection.is_in_batch) {
                     connection.is_stalled = true;
                     self.core.ready.push(token);

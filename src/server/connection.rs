@@ -2,6 +2,7 @@
 
 use super::Token;
 use super::output::Output;
+use crate::config::OutputLimit;
 use crate::engine::Client;
 use crate::resp::Parser;
 
@@ -25,7 +26,10 @@ pub struct Connection {
     pub input_has_ended: bool,
     /// A turn of the core, and how many of its commands ran in it.
     pub share: (u64, usize),
+    /// The core has more for it than is in its output, so the end of a send must bring another turn.
+    pub has_more_to_send: bool,
     pub last_active_at: i64,
+    pub last_input_at: i64,
     pub over_soft_limit_since: Option<i64>,
 }
 
@@ -34,6 +38,8 @@ impl Connection {
         Self {
             token: client.handle.token,
             last_active_at: client.handle.connected_at,
+            last_input_at: client.handle.connected_at,
+            has_more_to_send: false,
             client,
             input: Vec::new(),
             input_start: 0,
@@ -59,6 +65,15 @@ impl Connection {
     #[inline]
     pub fn show_traffic(&self) {
         self.client.handle.profile.note_traffic(self.last_active_at, self.pending_input(), self.output.len());
+    }
+
+    /// Whether being this many bytes behind is too much, at once or because it has lasted.
+    #[inline]
+    pub fn exceeds(&mut self, limit: OutputLimit, behind: u64, now: i64) -> bool {
+        let reaches = |bytes: u64| bytes > 0 && behind >= bytes;
+        let since = reaches(limit.soft).then(|| self.over_soft_limit_since.unwrap_or(now));
+        self.over_soft_limit_since = since;
+        reaches(limit.hard) || since.is_some_and(|at| (now - at) / 1000 > limit.soft_seconds as i64)
     }
 
     /// Whether its next command waits for the server, rather than for the client or for other clients.

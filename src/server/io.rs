@@ -26,6 +26,8 @@ impl Received {
 pub enum DiskUser {
     Log,
     Coordinator,
+    /// The replica with this client id, which is being sent a snapshot.
+    Replica(u64),
 }
 
 pub enum IoEvent {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::connection::Connection;
 use super::{Token, Turn};
 use crate::config::OutputLimit;
-use crate::engine::{Chore, Client, Handle, Mail, Parked, Peer, Stats, Traits};
+use crate::engine::{Chore, Client, Flags, Handle, Mail, Parked, Peer, Stats, Traits};
 
 /// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
 const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
@@ -54,7 +54,7 @@ impl<'a> Turn<'a> {
     pub(super) fn receive(&mut self, token: Token, bytes: &[u8]) {
         let Some(mut connection) = self.core.connections.take(token) else { return };
         self.stats().input_bytes.add(bytes.len() as u64);
-        connection.last_active_at = self.local.now;
+        (connection.last_active_at, connection.last_input_at) = (self.local.now, self.local.now);
         if connection.pending_input() == 0 && connection.can_run() {
             let consumed = self.run_requests(&mut connection, bytes);
             connection.input.extend_from_slice(&bytes[consumed..]);
@@ -111,7 +111,11 @@ impl<'a> Turn<'a> {
         let token = connection.token;
         if connection.take_delivery() {
             self.forget_timeout(&connection);
-            connection.client.parked = None;
+            // Another client's ticket may have run its command.
+            if matches!(connection.client.parked.take(), Some(Parked::OnKeys(waiter)) if waiter.command.is(Flags::WRITE))
+            {
+                connection.client.last_fed = self.engine.replication.issued();
+            }
             connection.last_active_at = self.local.now;
             connection.is_stalled = true;
             self.core.ready.push(token);
@@ -128,12 +132,17 @@ impl<'a> Turn<'a> {
                 || connection.client.traits.contains(Traits::PAUSED));
         let must_close =
             has_left || connection.client.handle.is_closed() || self.is_over_limit(&mut connection);
-        if !std::mem::replace(&mut connection.is_unflushed, true) {
-            self.core.unflushed.push(token);
-        }
+        self.mark_unflushed(&mut connection);
         self.core.connections.put(connection);
         if must_close {
             self.close(token);
+        }
+    }
+
+    #[inline]
+    pub(super) fn mark_unflushed(&mut self, connection: &mut Connection) {
+        if !std::mem::replace(&mut connection.is_unflushed, true) {
+            self.core.unflushed.push(connection.token);
         }
     }
 
@@ -141,7 +150,9 @@ impl<'a> Turn<'a> {
     #[inline]
     pub(super) fn output_is_over_hard_limit(&self, connection: &Connection) -> bool {
         let limit = self.output_limit(connection).hard;
-        limit > 0 && connection.output.len() as u64 >= limit
+        limit > 0
+            && connection.output.len() as u64 >= limit
+            && !connection.client.traits.contains(Traits::REPLICA)
     }
 
     #[inline]
@@ -153,6 +164,9 @@ impl<'a> Turn<'a> {
     #[inline]
     fn is_over_limit(&self, connection: &mut Connection) -> bool {
         let (config, client) = (&self.local.config, &connection.client);
+        if client.traits.contains(Traits::MASTER) {
+            return false;
+        }
         let input =
             connection.pending_input() + client.transaction.as_ref().map_or(0, |open| open.queued_bytes);
         let is_stranger = client.is_stranger(self.engine);
@@ -163,14 +177,12 @@ impl<'a> Turn<'a> {
             self.stats().input_limit_disconnections.add(1);
             return true;
         }
-        let limit = self.output_limit(connection);
-        let exceeds = |bytes: u64| bytes > 0 && connection.output.len() as u64 >= bytes;
-        let since = exceeds(limit.soft).then(|| connection.over_soft_limit_since.unwrap_or(self.local.now));
-        let is_over = exceeds(limit.hard)
-            || since.is_some_and(|at| (self.local.now - at) / 1000 > limit.soft_seconds as i64);
-        connection.over_soft_limit_since = since;
+        let (limit, id) = (*self.output_limit(connection), client.handle.id);
+        // A replica is measured by how far it is behind the stream.
+        let is_over = !client.traits.contains(Traits::REPLICA)
+            && connection.exceeds(limit, connection.output.len() as u64, self.local.now);
         if is_over {
-            tracing::warn!("Closing client {}, which is over client-output-buffer-limit", client.handle.id);
+            tracing::warn!("Closing client {}, which is over client-output-buffer-limit", id);
             self.stats().output_limit_disconnections.add(1);
         }
         is_over
@@ -182,7 +194,7 @@ impl<'a> Turn<'a> {
         for token in self.core.connections.tokens() {
             let Some(connection) = self.core.connections.get(token) else { continue };
             let listens = connection.client.subscriptions.is_some()
-                || connection.client.traits.contains(Traits::MONITOR);
+                || connection.client.traits.intersects(Traits::MONITOR | Traits::REPLICA | Traits::MASTER);
             let may_time_out = timeout > 0 && connection.can_run() && !listens;
             if may_time_out && now - connection.last_active_at > timeout && !connection.output.is_held() {
                 self.close(token);
@@ -237,7 +249,8 @@ impl<'a> Turn<'a> {
         let Some(connection) = self.core.connections.get(token) else { return };
         connection.is_unflushed = false;
         if let Some(bytes) = connection.output.take_sendable(watermark, log_is_faulty) {
-            self.core.awaits_send |= connection.client.quitting || connection.input_has_ended;
+            self.core.awaits_send |=
+                connection.has_more_to_send || connection.client.quitting || connection.input_has_ended;
             self.io.send(token, bytes);
         }
         if connection.output.is_held() && !std::mem::replace(&mut connection.is_gated, true) {
@@ -267,6 +280,9 @@ impl<'a> Turn<'a> {
         client.handle.close(self.engine);
         self.engine.clients.lock().remove(&client.handle.id);
         self.engine.cores[self.local.core].connections.fetch_sub(1, Relaxed);
+        if client.traits.contains(Traits::MASTER) {
+            self.lose_primary();
+        }
         if client.is_registered() {
             self.local.chores.push(Chore::Forget(Box::new(client)));
         }

@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::engine::{Client, Ctx, Engine, Flags, Local, Plan};
 use crate::persist::aof::{Layout, Manifest, Tail};
 use crate::persist::snapshot::remove_leftovers;
-use crate::persist::{Disk, Ending, Excess, OpenMode, Origin, Reading, block_on};
+use crate::persist::{Disk, Ending, Excess, Item, OpenMode, Origin, Reading, block_on, scratch};
 
 pub use crate::persist::LoadError;
 
@@ -52,9 +52,18 @@ impl<'a> Loader<'a> {
         Ok(reading)
     }
 
-    /// Runs `work` under all the latches, as a replay.
+    /// Runs `work` under all the latches, as a replay. The log must be off.
     pub fn hold<R>(&mut self, work: impl FnOnce(&mut Ctx<'_>) -> R) -> R {
-        let plan = Plan::new(self.engine.all_shards(), Flags::ALL_SHARDS | Flags::WRITE);
+        self.borrow(Flags::WRITE, work)
+    }
+
+    /// As `hold`, for work that changes nothing.
+    pub fn peek<R>(&mut self, work: impl FnOnce(&mut Ctx<'_>) -> R) -> R {
+        self.borrow(Flags::empty(), work)
+    }
+
+    fn borrow<R>(&mut self, flags: Flags, work: impl FnOnce(&mut Ctx<'_>) -> R) -> R {
+        let plan = Plan::new(self.engine.all_shards(), Flags::ALL_SHARDS | flags);
         loop {
             self.local.now = self.engine.clock.now();
             if let Ok(mut borrowed) = self.engine.borrow(plan, &mut self.local) {
@@ -65,8 +74,14 @@ impl<'a> Loader<'a> {
         }
     }
 
-    fn load(&mut self, origin: &Origin) -> Result<(Ending, u64), LoadError> {
-        let (engine, mut reading, mut replay) = (self.engine, self.open(origin)?, Replay::new(origin));
+    /// `watch` sees each item first.
+    pub(super) fn load(
+        &mut self,
+        origin: &Origin,
+        replay: &mut Replay,
+        mut watch: impl FnMut(&Item<'_>),
+    ) -> Result<(Ending, u64), LoadError> {
+        let (engine, mut reading) = (self.engine, self.open(origin)?);
         tracing::info!("Loading {}", origin.path().display());
         let (mut has_more, mut reported_at) = (true, engine.clock.stamp());
         while has_more {
@@ -84,7 +99,11 @@ impl<'a> Loader<'a> {
             }
             has_more = self.hold(|ctx| {
                 (0..STEP_ITEMS).try_fold(true, |has_more, _| {
-                    Ok::<_, LoadError>(has_more && reading.step(|item| replay.apply(ctx, item))?)
+                    let apply = |item: Item<'_>| {
+                        watch(&item);
+                        replay.apply(ctx, item)
+                    };
+                    Ok::<_, LoadError>(has_more && reading.step(apply)?)
                 })
             })?;
         }
@@ -111,7 +130,7 @@ pub fn recover(engine: &Engine) -> Result<Recovered, LoadError> {
     let dump = config.dir.join(&config.dbfilename);
     let origin = if config.appendonly { Origin::find_log(files, &config)? } else { None };
     let origin = origin.unwrap_or(Origin::Dump(dump.clone()));
-    let log = match (Loader::new(engine).load(&origin), origin) {
+    let log = match (Loader::new(engine).load(&origin, &mut Replay::new(&origin), |_| {}), origin) {
         (Err(error), Origin::Dump(_)) if error.is_missing_file() => None,
         (Err(error), _) => return Err(error),
         (Ok(_), Origin::Dump(_)) => None,
@@ -132,6 +151,7 @@ pub fn recover(engine: &Engine) -> Result<Recovered, LoadError> {
         }
     };
     remove_leftovers(files, &disk, &dump);
+    scratch::remove_leftovers(files, &disk, &config.dir);
     forget_replayed_commands(engine);
     report(engine, &config, started);
     Ok(Recovered { log })

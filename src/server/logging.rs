@@ -35,6 +35,9 @@ impl<'a> Turn<'a> {
         if let Some(sequence) = ticket.sequence {
             self.core.log.close(sequence, ticket.time, self.local.effects.bytes());
         }
+        if let Some(number) = ticket.fed {
+            self.feed_effects(number, ticket);
+        }
         self.local.effects.clear();
     }
 

@@ -13,6 +13,7 @@ pub mod load;
 mod logging;
 pub mod metrics;
 mod output;
+pub mod replication;
 mod requests;
 mod room;
 
@@ -85,6 +86,7 @@ struct Core {
     log_fault: Option<bool>,
     log_is_behind: bool,
     background: Background,
+    links: replication::Links,
     room: room::Room,
     turns: u64,
     next_tick: i64,
@@ -123,6 +125,7 @@ impl Worker {
             sync_started: 0,
             log_fault: None,
             background: Background::default(),
+            links: replication::Links::default(),
             room: room::Room::default(),
             turns: 0,
             next_tick: 0,
@@ -179,6 +182,9 @@ impl<'a> Turn<'a> {
         if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send || core.background.is_due() {
             return Duration::ZERO;
         }
+        if !core.links.unpoked.is_empty() {
+            return Duration::ZERO;
+        }
         match core.posted {
             Some((_, turns_out)) if turns_out <= batch::PATIENT_TURNS => return Duration::ZERO,
             Some(_) => return RETRY,
@@ -201,6 +207,8 @@ impl<'a> Turn<'a> {
             match mail {
                 Mail::Adopt(peer) => self.adopt(*peer),
                 Mail::Attend { token, client_id } => self.attend(token, client_id),
+                Mail::Feed { token, client_id } => self.start_feeding(token, client_id),
+                Mail::Follow(stream) => self.adopt_primary(*stream),
                 Mail::Log(order) => self.core.log.order(order),
             }
         }
@@ -222,6 +230,7 @@ impl<'a> Turn<'a> {
         }
         self.advance_log();
         self.answer_log_waiters();
+        self.tend_links();
         self.flush_outputs();
     }
 
@@ -240,6 +249,9 @@ impl<'a> Turn<'a> {
             IoEvent::Failed(token) => self.close(token),
             IoEvent::Closed(token) => self.core.connections.free(token),
             IoEvent::Disk(DiskUser::Log, completion) => self.complete_log_operation(*completion),
+            IoEvent::Disk(DiskUser::Replica(client_id), read) => {
+                self.complete_snapshot_read(client_id, *read)
+            }
             IoEvent::Disk(DiskUser::Coordinator, completion) => {
                 self.core.coordinator.as_mut().expect("it made the request").complete(*completion);
             }
@@ -259,6 +271,7 @@ impl<'a> Turn<'a> {
             self.core.next_tick = now + period;
             self.sweep_connections();
             self.tend_memory();
+            self.tend_feed();
             self.look_for_background_work();
         }
         is_due

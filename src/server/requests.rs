@@ -80,6 +80,9 @@ impl<'a> Requests<'a> {
 impl Turn<'_> {
     /// Runs the whole requests in `input` until the connection must wait. Returns the bytes consumed.
     pub(super) fn run_requests(&mut self, connection: &mut Connection, input: &[u8]) -> usize {
+        if connection.client.traits.contains(Traits::MASTER) {
+            return self.apply_stream(connection, input);
+        }
         let Scratch { words, mut parsed } = std::mem::take(&mut self.core.scratch);
         let (mut words, mut consumed) = (recycled(words), 0);
         while consumed < input.len() && !connection.client.quitting && connection.client.parked.is_none() {
@@ -117,7 +120,7 @@ impl Turn<'_> {
 
     /// If so, it goes on in the next turn.
     #[inline]
-    fn has_had_its_share(&mut self, connection: &mut Connection) -> bool {
+    pub(super) fn has_had_its_share(&mut self, connection: &mut Connection) -> bool {
         if connection.share.0 != self.core.turns {
             connection.share = (self.core.turns, 0);
         }
@@ -295,7 +298,7 @@ impl Turn<'_> {
         }
     }
 
-    fn set_aside(&mut self, connection: &mut Connection) -> usize {
+    pub(super) fn set_aside(&mut self, connection: &mut Connection) -> usize {
         connection.is_stalled = true;
         self.core.stalled.push(connection.token);
         0
@@ -317,6 +320,7 @@ impl Turn<'_> {
             self.log_effects(ticket);
             return false;
         }
+        client.last_fed = ticket.fed.unwrap_or(client.last_fed);
         self.io.note_order(client, ticket.time, run.source(start));
         // Pushes from earlier tickets go before these replies, and a command's own go right after its reply.
         let receives_pushes = borrowed.holds_hub();

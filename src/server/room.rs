@@ -42,7 +42,9 @@ impl Turn<'_> {
     #[inline]
     pub(super) fn is_over_budget(&self) -> bool {
         let limit = self.local.config.maxmemory;
-        limit != 0 && self.engine.counted_memory() as u64 > limit
+        let leaves_it_to_primary =
+            || self.engine.replication.is_replica() && self.local.config.replica_ignore_maxmemory;
+        limit != 0 && self.engine.counted_memory() as u64 > limit && !leaves_it_to_primary()
     }
 
     #[inline(never)]

@@ -32,6 +32,7 @@ mod persistence;
 mod protocol;
 mod pushes;
 mod recovery;
+mod replication;
 mod script;
 mod snapshot;
 mod stream;

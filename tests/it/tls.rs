@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::support::{Launcher, Server};
 
 /// Makes `ca`, a `server` and a `client` that it signed, and a `stranger` that it did not.
-fn make_certificates() -> TempDir {
+pub fn make_certificates() -> TempDir {
     let dir = TempDir::new().unwrap();
     for name in ["ca", "server", "client", "stranger"] {
         let signer = if ["server", "client"].contains(&name) { "-CA ca.crt -CAkey ca.key" } else { "" };
@@ -27,13 +27,18 @@ fn make_certificates() -> TempDir {
 }
 
 fn launcher(certificates: &Path) -> (Launcher, u16) {
+    with_tls(Server::holdfast(), certificates)
+}
+
+/// Also returns the port for TLS.
+pub fn with_tls(launcher: Launcher, certificates: &Path) -> (Launcher, u16) {
     let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let files =
         [("tls-cert-file", "server.crt"), ("tls-key-file", "server.key"), ("tls-ca-cert-file", "ca.crt")];
     let with_file = |launcher: Launcher, (name, file): (&str, &str)| {
         launcher.with(name, certificates.join(file).display())
     };
-    (files.into_iter().fold(Server::holdfast().with("tls-port", port), with_file), port)
+    (files.into_iter().fold(launcher.with("tls-port", port), with_file), port)
 }
 
 fn redis_cli(certificates: &Path, port: u16, arguments: &str, input: &[u8]) -> String {

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use holdfast::persist::rdb::{Reader, Record};
 use holdfast::persist::{Completion, DiskOp, Stage};
@@ -225,13 +226,13 @@ impl<'a> Life<'a> {
                 }
             }
         }
-        // These are the facts of `INFO persistence`.
+        // These are the facts behind `WAITAOF` and `INFO persistence`.
+        let is_whole = self.machine.engine.saving.log_is_whole.load(Relaxed);
         let state = self.machine.engine.saving.state();
         if state.saves.started != self.cut.0 {
             self.cut = (state.saves.started, before..=self.world.promises.latest());
         }
-        let has_base =
-            state.running.is_none() && !state.rewrite_is_scheduled && state.rewrites.failures_in_a_row == 0;
+        let has_base = state.running.is_none() && !state.rewrite_is_scheduled && is_whole;
         self.clients.log_is_whole |= self.is_ready && self.clients.appendonly && has_base;
         Ok(())
     }

@@ -135,12 +135,7 @@ pub fn unblock(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     };
     let waiter = ctx.engine.client_handle(args.integer(2)?).and_then(|handle| handle.waiter.lock().clone());
     match &waiter {
-        Some(waiter) if with_error => {
-            ctx.unblock(waiter, |out| out.error(UNBLOCKED));
-            ctx.stats.count_error(UNBLOCKED.as_bytes());
-            let stats = &ctx.stats.commands[waiter.command.id];
-            [&stats.calls, &stats.failed].iter().for_each(|counter| counter.add(1));
-        }
+        Some(waiter) if with_error => ctx.fail_waiter(waiter, UNBLOCKED),
         Some(waiter) => _ = ctx.time_out(waiter),
         None => {}
     }

@@ -138,13 +138,15 @@ fn read_all<const NAMES: bool, const VALUES: bool>(
 ) -> Outcome {
     ctx.expire_fields(args[1], None);
     let empty = Hash::default();
-    let hash = ctx.read::<Hash>(args[1])?.unwrap_or(&empty);
+    // A replica keeps expired fields until its primary removes them.
+    let (now, hash) = (ctx.now(), ctx.read::<Hash>(args[1])?.unwrap_or(&empty));
+    let live = hash.len() - hash.count_expired(now);
     if NAMES && VALUES {
-        out.map(hash.len());
+        out.map(live);
     } else {
-        out.array(hash.len());
+        out.array(live);
     }
-    hash.iter().for_each(|Field { name, value, .. }| {
+    hash.iter().filter(|field| !field.is_expired(now)).for_each(|Field { name, value, .. }| {
         if NAMES {
             out.bulk(name);
         }

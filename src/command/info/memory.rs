@@ -48,9 +48,9 @@ pub fn memory(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("mem_fragmentation_bytes", memory.fragmentation().1);
     fields.add("mem_not_counted_for_evict", memory.exempt);
     fields.add("mem_reserved_for_fragmentation", ctx.engine.reserve.load(Relaxed));
-    fields.add("mem_replication_backlog", 0);
-    fields.add("mem_total_replication_buffers", 0);
-    fields.add("mem_clients_slaves", 0);
+    fields.add("mem_replication_backlog", memory.stream[0]);
+    fields.add("mem_total_replication_buffers", memory.stream[0] + memory.stream[1]);
+    fields.add("mem_clients_slaves", memory.stream[1]);
     fields.add("mem_clients_normal", memory.clients);
     fields.add("mem_aof_buffer", memory.log);
     fields.add("mem_allocator", "mimalloc");

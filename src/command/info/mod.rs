@@ -1,8 +1,9 @@
-//! `INFO`, `ROLE` and `TIME`. A field has Redis's name and meaning, and is left out if Holdfast has no such figure.
+//! `INFO` and `TIME`. A field has Redis's name and meaning, and is left out if Holdfast has no such figure.
 
 mod keyspace;
 mod memory;
 mod persistence;
+mod replication;
 mod server;
 mod stats;
 
@@ -13,7 +14,6 @@ use super::prelude::*;
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("info", -1, info, "loading stale dangerous all_shards", Keys::NONE).doc("1.0.0", "Describes the server's state."),
-    Command::new("role", 1, role, "noscript loading stale fast", Keys::NONE).doc("2.8.12", "Gives the server's part in replication."),
     Command::new("time", 1, time, "loading stale fast", Keys::NONE).doc("2.6.0", "Gives the server's time."),
 ];
 
@@ -26,7 +26,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Memory", true, memory::memory),
     ("Persistence", true, persistence::persistence),
     ("Stats", true, stats::stats),
-    ("Replication", true, server::replication),
+    ("Replication", true, replication::replication),
     ("CPU", true, server::cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, stats::commandstats),
@@ -48,14 +48,6 @@ impl Fields {
     fn flag(&mut self, name: &str, yes: bool) {
         self.add(name, u8::from(yes));
     }
-}
-
-fn role(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    out.array(3);
-    out.bulk("master");
-    out.integer(0);
-    out.array(0);
-    Ok(())
 }
 
 fn time(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {

@@ -40,7 +40,9 @@ pub fn server(ctx: &mut Ctx<'_>, fields: &mut Fields) {
 }
 
 pub fn clients(ctx: &mut Ctx<'_>, fields: &mut Fields) {
-    fields.add("connected_clients", ctx.engine.clients.lock().len());
+    let replicas = ctx.engine.replication.feed.lock().followers.len();
+    let clients = ctx.engine.clients.lock().len();
+    fields.add("connected_clients", clients.saturating_sub(replicas));
     fields.add("maxclients", ctx.config().maxclients);
     fields.add("blocked_clients", ctx.engine.total(|stats| &stats.blocked_clients));
     fields.add("tracking_clients", ctx.hub().tracking.client_count());
@@ -60,19 +62,6 @@ pub fn clients(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     let has_timeout =
         |handle: &&Arc<Handle>| handle.waiter.lock().as_ref().is_some_and(|waiter| waiter.deadline.is_some());
     fields.add("clients_in_timeout_table", handles.iter().filter(has_timeout).count());
-}
-
-pub fn replication(ctx: &mut Ctx<'_>, fields: &mut Fields) {
-    fields.add("role", "master");
-    fields.add("connected_slaves", 0);
-    fields.add("master_failover_state", "no-failover");
-    fields.add("master_replid", &ctx.engine.run_id);
-    fields.add("master_replid2", "0".repeat(40));
-    fields.add("master_repl_offset", 0);
-    fields.add("second_repl_offset", -1);
-    for name in ["active", "size", "first_byte_offset", "histlen"] {
-        fields.add(format_args!("repl_backlog_{name}"), 0);
-    }
 }
 
 pub fn cpu(_: &mut Ctx<'_>, fields: &mut Fields) {

@@ -48,10 +48,11 @@ pub fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
         engine.total(|stats| &stats.output_limit_disconnections),
     );
     rates(ctx, fields);
-    // These count what Holdfast never does.
-    for name in ["evicted_clients", "sync_full", "sync_partial_ok", "sync_partial_err"] {
-        fields.add(name, 0);
-    }
+    // Holdfast never does that.
+    fields.add("evicted_clients", 0);
+    fields.add("sync_full", engine.total(|stats| &stats.full_syncs));
+    fields.add("sync_partial_ok", engine.total(|stats| &stats.partial_syncs));
+    fields.add("sync_partial_err", engine.total(|stats| &stats.refused_partial_syncs));
 }
 
 fn rates(ctx: &Ctx<'_>, fields: &mut Fields) {

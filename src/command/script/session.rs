@@ -13,7 +13,7 @@ use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use crate::command::prelude::*;
 use crate::command::{admission, renaming};
-use crate::engine::{BusyWith, Flags, LongScript};
+use crate::engine::{BusyWith, Flags, LongScript, Traits};
 use crate::number::format_f64;
 
 /// Lua instructions between looks at the clock: about half a millisecond.
@@ -120,6 +120,9 @@ impl<'s, 'e> Session<'s, 'e> {
         }
         if let Err(denial) = self.ctx.check_permission(command, args, "lua") {
             return Err(CommandError::quoting(&[b"ACL failure in script: ", &denial.in_brief()]));
+        }
+        if admission::refuses_stale_reads(self.ctx.engine, self.ctx.config()) && !command.is(Flags::STALE) {
+            return Err(CommandError::Message("Can not execute the command on a stale replica"));
         }
         let publishes = || command.is(Flags::PUBSUB) && command.name.ends_with("publish");
         if self.is_read_only && (command.is(Flags::WRITE | Flags::MAY_WRITE) || publishes()) {
@@ -255,14 +258,25 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
 
 /// Whether the state of the server allows a write with these flags.
 fn admit_write(ctx: &Ctx<'_>, flags: Flags) -> Outcome {
+    // Before Redis 7 a primary sent whole scripts.
+    if ctx.client.traits.contains(Traits::MASTER) {
+        return Ok(());
+    }
     admission::check_memory(ctx.local, flags)?;
-    admission::check_disk(ctx.engine, ctx.config())
+    admission::check_disk(ctx.engine, ctx.config())?;
+    admission::check_role(ctx.engine, ctx.config())
 }
 
 /// Checks a script that has declared its flags before it starts, so that it is never refused halfway.
 fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
+    if admission::refuses_stale_reads(ctx.engine, ctx.config()) && !flags.contains(ScriptFlags::ALLOW_STALE) {
+        return Err(CommandError::line(admission::PRIMARY_IS_DOWN));
+    }
     if flags.contains(ScriptFlags::NO_WRITES) {
         return Ok(());
+    }
+    if ctx.engine.replication.is_replica() && ctx.config().replica_read_only {
+        return Err(CommandError::line("READONLY Can not run script with write flag on readonly replica"));
     }
     let needs =
         if flags.contains(ScriptFlags::ALLOW_OOM) { Flags::WRITE } else { Flags::WRITE | Flags::DENYOOM };
@@ -275,7 +289,13 @@ fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
 
 /// Runs a script or function, and replies with what it returns or raises.
 pub fn run(ctx: &mut Ctx<'_>, sandbox: &mut Sandbox, call: Call<'_>, out: &mut Reply) -> Outcome {
-    call.flags.map_or(Ok(()), |flags| admit_declared(ctx, flags))?;
+    match call.flags {
+        Some(flags) => admit_declared(ctx, flags)?,
+        None if admission::refuses_stale_reads(ctx.engine, ctx.config()) => {
+            return Err(CommandError::line(admission::PRIMARY_IS_DOWN));
+        }
+        None => {}
+    }
     let (lua, flags) = (sandbox.state.lua(), call.flags.unwrap_or_default());
     let (command, stats, db) = (ctx.command(), ctx.stats, ctx.client.db);
     let mut session = Session::new(ctx, Job::Call(call));

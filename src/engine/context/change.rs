@@ -76,16 +76,24 @@ impl Ctx<'_> {
     #[inline]
     pub fn log_as(&mut self, words: &[impl AsRef<[u8]>]) {
         self.call.logged = true;
-        if self.ticket.log_is_on {
+        if self.ticket.records {
             assert!(self.ticket.may_write, "a command that changes data has the `write` or `may_write` flag");
             self.local.effects.push(self.client.db, words);
+        }
+    }
+
+    /// Sends these words to replicas but not to the log. The command's row has the `pubsub` flag.
+    #[inline]
+    pub fn replicate_only(&mut self, words: &[&[u8]]) {
+        if self.ticket.fed.is_some() {
+            self.local.effects.push_message(words);
         }
     }
 
     /// Whether `log_as` does anything, for a command whose effect is costly to spell out.
     #[inline]
     pub fn is_logging(&self) -> bool {
-        self.ticket.log_is_on
+        self.ticket.records
     }
 
     /// Tells those who watch, cache or wait for `key` that it changed.

@@ -2,7 +2,8 @@
 
 use super::{Ctx, Event};
 use crate::config::EventClass;
-use crate::engine::{Args, Place};
+use crate::engine::{Args, Command, Flags, Place};
+use crate::resp::Reply;
 use crate::store::value::{Hash, Typed};
 use crate::store::{Entry, Slot};
 
@@ -21,11 +22,34 @@ impl Ctx<'_> {
 
     /// Replays in the midst of a command, and logs nothing of it.
     pub fn replaying<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        let before = (self.expiry_time, self.depth, std::mem::take(&mut self.ticket.log_is_on));
+        let before = (self.expiry_time, self.depth, std::mem::take(&mut self.ticket.records));
         self.begin_replay();
         let outcome = self.in_db(0, work);
-        (self.expiry_time, self.depth, self.ticket.log_is_on) = before;
+        (self.expiry_time, self.depth, self.ticket.records) = before;
         outcome
+    }
+
+    /// Runs a command from the primary. It is logged, but as in a replay nothing expires and nothing blocks.
+    /// `finish` must follow.
+    #[inline]
+    pub fn execute_for_primary(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        place: Option<Place>,
+        out: &mut Reply,
+    ) {
+        let before = (self.expiry_time, self.depth);
+        self.begin_replay();
+        self.call_routed(command, args, place, out);
+        (self.expiry_time, self.depth) = before;
+    }
+
+    /// Whether what has expired must stay, unseen: during a pause, and on a replica until its primary decides.
+    fn only_hides(&self) -> bool {
+        let is_write = self.call.command.is_some_and(|command| command.is(Flags::WRITE));
+        (!self.ticket.may_write && self.engine.pause.is_on(self.now()))
+            || (self.engine.replication.is_replica() && !is_write)
     }
 
     #[inline]
@@ -50,8 +74,7 @@ impl Ctx<'_> {
     #[cold]
     pub(super) fn expire(&mut self, key: &[u8], place: Place, slot: Slot, is_lookup: bool) -> Option<Slot> {
         let (entry, now) = (self.table(place).entry(slot), self.expiry_time);
-        // During a pause a read only hides what has expired.
-        if !self.ticket.may_write && self.engine.pause.is_on(self.now()) {
+        if self.only_hides() {
             let hash = entry.as_value().and_then(Hash::of);
             let is_gone =
                 self.has_expired(entry) || hash.is_some_and(|hash| hash.count_expired(now) == hash.len());
@@ -91,7 +114,7 @@ impl Ctx<'_> {
         let (now, (place, slot)) = (self.expiry_time, self.find(key));
         let is_overdue =
             |&slot: &Slot| self.table(place).entry(slot).next_expiry().is_some_and(|time| time < now);
-        let Some(slot) = slot.filter(is_overdue) else { return };
+        let Some(slot) = slot.filter(is_overdue).filter(|_| !self.only_hides()) else { return };
         self.remove_fields(key, place, slot, |hash| match names {
             None => hash.remove_expired(now, usize::MAX),
             Some(names) => (names.iter())
@@ -127,9 +150,9 @@ impl Ctx<'_> {
     /// Logs a removal that the server decided on, whatever the running command logs.
     pub(super) fn log_removal(&mut self, place: Place, words: &[&[u8]]) {
         let db = self.client.db;
-        if self.ticket.sequence.is_some() {
+        if self.ticket.records && self.ticket.may_write {
             self.local.effects.push(db, words);
-        } else if self.ticket.log_is_on {
+        } else if self.ticket.records {
             self.shard_mut(place.shard).owed.push((db, Args(words).to_owned()));
         }
     }
@@ -137,7 +160,7 @@ impl Ctx<'_> {
     /// One bounded step of removing from a held shard what expired before `due_by`. Returns whether there
     /// may be more.
     pub fn expire_some(&mut self, shard: usize, due_by: i64) -> bool {
-        if self.engine.pause.is_on(self.now()) {
+        if self.engine.pause.is_on(self.now()) || self.engine.replication.is_replica() {
             return false;
         }
         let now = self.expiry_time.min(due_by);

@@ -80,8 +80,8 @@ impl<'a> Ctx<'a> {
     ) -> Self {
         if ticket.may_write {
             for shard in shards.iter_mut().filter(|shard| shard.owes_the_log()) {
-                // With the log off they are dropped: in a later log they would delete what is written now.
-                let owed = std::mem::take(&mut shard.owed).into_iter().filter(|_| ticket.log_is_on);
+                // With nobody to tell they are dropped: in a later log they would delete what is written now.
+                let owed = std::mem::take(&mut shard.owed).into_iter().filter(|_| ticket.records);
                 owed.for_each(|(db, words)| local.effects.push(db, &words));
             }
         }
@@ -120,11 +120,22 @@ impl<'a> Ctx<'a> {
         place: Option<Place>,
         out: &mut Reply,
     ) {
+        self.call_routed(command, args, place, out);
+        self.finish();
+    }
+
+    #[inline]
+    fn call_routed(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        place: Option<Place>,
+        out: &mut Reply,
+    ) {
         self.routed =
             place.map_or(Default::default(), |place| (args[1].as_ptr().addr(), args[1].len(), place));
         self.call(command, args, out);
         self.routed = Default::default();
-        self.finish();
     }
 
     /// Ends work that changed keys outside any command.
@@ -141,6 +152,7 @@ impl<'a> Ctx<'a> {
     pub fn call(&mut self, command: &'static Command, args: Args<'_>, out: &mut Reply) -> bool {
         let outer = std::mem::replace(&mut self.call, Call { command: Some(command), ..Call::default() });
         let (reply_start, started) = (out.bytes.len(), self.stamp);
+        let effects_before = self.local.effects.count();
         self.depth += 1;
         let outcome = (command.run)(self, args, out);
         self.depth -= 1;
@@ -149,6 +161,7 @@ impl<'a> Ctx<'a> {
             self.log_as(args.0);
         }
         self.call = outer;
+        self.local.effects.is_transaction |= self.local.effects.count() > effects_before + 1;
 
         let stats = &self.stats.commands[command.id];
         self.stamp = self.engine.clock.stamp();

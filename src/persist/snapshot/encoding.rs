@@ -13,6 +13,8 @@ pub enum Format {
 
 /// The auxiliary field that holds the time of the cut, in Unix milliseconds.
 pub const CUT_TIME_FIELD: &str = "holdfast-time";
+/// The auxiliary field that holds the database in which the replication stream goes on.
+pub const STREAM_DB_FIELD: &str = "repl-stream-db";
 
 pub struct Encoding {
     format: Format,

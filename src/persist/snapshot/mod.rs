@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 use parking_lot::Mutex;
 
 pub use capture::{Capture, Step};
-pub use encoding::{CUT_TIME_FIELD, Encoding, Format};
+pub use encoding::{CUT_TIME_FIELD, Encoding, Format, STREAM_DB_FIELD};
 pub use writer::{Reservation, remove_leftovers, write_snapshot};
 
 use super::rdb::Checksum;
@@ -29,6 +29,8 @@ const QUEUED_PIECES_MAX: usize = 8;
 pub struct Cut {
     /// Unix milliseconds. Keys that had expired by then are left out.
     pub time: i64,
+    /// Whether the file must survive a loss of power.
+    pub is_durable: bool,
     /// The last write that the snapshot holds.
     pub sequence: u64,
     /// The dirty counter.

@@ -130,6 +130,9 @@ impl Writer<'_> {
         let len = end + trailer.len() as u64;
         self.disk.write_all(main.file, end, trailer).await?;
         self.disk.write_all(main.file, 0, header).await?;
+        if !snapshot.cut.is_durable {
+            return self.disk.rename(&main.path, self.target).await.map(|()| len);
+        }
         self.disk.sync(main.file).await?;
         self.disk.publish(&main.path, self.target).await?;
         Ok(len)

@@ -10,8 +10,8 @@ use crate::persist::{Completion, DiskOp, FileSystem};
 use crate::runtime::host::Doorbell;
 use crate::server::{DiskUser, IoEvent};
 
-/// The log's write, its fsync and the coordinator's operation must not wait for each other.
-const THREADS: usize = 3;
+/// The log's write, its fsync the coordinator's operation and a read for a replica must not wait for each other.
+const THREADS: usize = 4;
 
 pub struct DiskThreads {
     requests: Sender<(DiskUser, DiskOp)>,

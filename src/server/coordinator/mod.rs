@@ -3,6 +3,7 @@
 //! It does one job at a time, through the disk seam, so its core goes on serving.
 
 mod rewrite;
+mod sync;
 
 use std::cell::RefCell;
 use std::io;
@@ -13,6 +14,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::task::{Context, Waker};
 
 use super::{DiskUser, Handover, Io};
+use crate::engine::replication::SyncFile;
 use crate::engine::saving::{COORDINATING_CORE, History, Job, SaveState, Shutdown};
 use crate::engine::{Chore, Client, Ctx, Engine, Flags, Handle, Local, Plan};
 use crate::persist::aof::LogOrder;
@@ -45,6 +47,8 @@ impl Coordinator {
             chores: chores.clone(),
             engine,
             log: None,
+            sync_files: Vec::new(),
+            syncs: 0,
         };
         Self { task: Some(Box::pin(task.run(handover))), exchange, chores }
     }
@@ -70,10 +74,16 @@ struct Task {
     chores: Chores,
     /// Present while the log is on.
     log: Option<LogFiles>,
+    /// Snapshots that replicas are being sent, and how many there have been.
+    sync_files: Vec<Arc<SyncFile>>,
+    syncs: u64,
 }
 
 enum Next {
     Run(Job),
+    Sync(Arc<Snapshot>),
+    Discard(SyncFile),
+    Resync,
     StopLog,
     Shutdown(Shutdown),
 }
@@ -103,6 +113,10 @@ impl Task {
                 Next::Run(Job::Rewrite) => drop(self.rewrite().await),
                 Next::Run(_) => _ = self.save().await,
                 Next::StopLog => self.stop_log().await,
+                Next::Sync(snapshot) => self.sync(&snapshot).await,
+                Next::Discard(file) => self.discard(file).await,
+                Next::Resync if self.resync().await => {}
+                Next::Resync => return engine.saving.end(Ok(())),
                 Next::Shutdown(request) if self.shut_down(&request).await => {
                     return engine.saving.end(Ok(()));
                 }
@@ -123,6 +137,24 @@ impl Task {
         }
         if self.log_is_unwanted() {
             return Some(Next::StopLog);
+        }
+        if let Some(file) = self.take_sent_file() {
+            return Some(Next::Discard(file));
+        }
+        if state.resync.is_some() {
+            drop(state);
+            return self.begin_resync().then_some(Next::Resync);
+        }
+        // Syncs take turns with other jobs, so that a replica that keeps coming back starves none.
+        let is_wanted = state.rewrite_is_scheduled
+            || state.save_is_scheduled
+            || self.rewrite_is_due(&state, now)
+            || self.save_is_due(&state, now);
+        let was_last =
+            state.syncs.last_ended_at >= state.saves.last_ended_at.max(state.rewrites.last_ended_at);
+        if !(is_wanted && was_last) && engine.replication.feed.lock().awaits_cut() {
+            drop(state);
+            return self.with_all_shards(|ctx| ctx.begin_sync())?.map(Next::Sync);
         }
         if state.rewrite_is_scheduled || self.rewrite_is_due(&state, now) {
             state.begin_rewrite(now);
@@ -186,6 +218,13 @@ impl Task {
         outcome
     }
 
+    /// Ends a snapshot that cannot be written.
+    async fn give_up<T>(&self, snapshot: &Snapshot, error: io::Error) -> io::Result<T> {
+        snapshot.abandon();
+        self.end_walks(snapshot).await;
+        Err(error)
+    }
+
     /// The next cut must wait for the walks, unless there will be none.
     async fn end_walks(&self, snapshot: &Snapshot) {
         let engine = &self.engine;
@@ -210,11 +249,7 @@ impl Task {
         let path = config.dir.join(&config.dbfilename);
         let outcome = match Reservation::take(&*self.engine.files, &path) {
             Ok(_reservation) => self.write(&snapshot, &path).await,
-            Err(error) => {
-                snapshot.abandon();
-                self.end_walks(&snapshot).await;
-                Err(error)
-            }
+            Err(error) => self.give_up(&snapshot, error).await,
         };
         let mut state = self.engine.saving.state();
         let (job, waiters) = self.end_job(&mut state, outcome.is_ok());
@@ -241,7 +276,11 @@ impl Task {
 
     fn end_job(&self, state: &mut SaveState, succeeded: bool) -> (Job, Vec<Arc<Handle>>) {
         let (running, now) = (state.running.take().expect("a job is running"), self.engine.clock.now());
-        let history = if running.job == Job::Rewrite { &mut state.rewrites } else { &mut state.saves };
+        let history = match running.job {
+            Job::Save | Job::BackgroundSave => &mut state.saves,
+            Job::Rewrite => &mut state.rewrites,
+            Job::Sync => &mut state.syncs,
+        };
         history.failures_in_a_row = if succeeded { 0 } else { history.failures_in_a_row.saturating_add(1) };
         (history.last_ended_at, history.last_millis) = (now, Some(now - running.started_at));
         history.last_preserved_bytes =
@@ -260,6 +299,15 @@ impl Task {
     /// Returns whether the process may exit. If not, it goes on serving.
     async fn shut_down(&mut self, request: &Shutdown) -> bool {
         tracing::warn!("Shutting down");
+        if !self.wait_for_replicas(request).await {
+            tracing::warn!("The shutdown was aborted");
+            return self.keep_running(request);
+        }
+        // One that came during the wait has the last word.
+        let later = self.engine.saving.state().shutdown.take();
+        let later =
+            later.map(|later| Shutdown { waiters: [&later.waiters[..], &request.waiters].concat(), ..later });
+        let request = later.as_ref().unwrap_or(request);
         self.flush_logs().await;
         self.local.refresh_config(&self.engine);
         let mut is_durable = true;
@@ -273,10 +321,17 @@ impl Task {
             is_durable &= self.run_alone(Job::Save).await;
         }
         if is_durable || request.force {
+            for file in &self.sync_files {
+                self.disk.remove(&file.path).await;
+            }
             tracing::warn!("Holdfast is now ready to exit");
             return true;
         }
         tracing::warn!("The data could not be made durable, so the server keeps running");
+        self.keep_running(request)
+    }
+
+    fn keep_running(&self, request: &Shutdown) -> bool {
         self.engine.freeze_writes(false);
         let refusal = b"-ERR Errors trying to SHUTDOWN. Check logs.\r\n";
         request.waiters.iter().for_each(|waiter| waiter.deliver(&self.engine, refusal, 0, true));

@@ -9,6 +9,7 @@ mod grammar;
 mod known;
 mod templates;
 mod values;
+mod workload;
 
 use std::collections::BTreeSet;
 use std::{env, fs};
@@ -19,16 +20,13 @@ use holdfast::engine::Flags;
 
 use crate::support::{Client, Reply, Server, seeded_rng};
 use dataset::Dataset;
-use grammar::{Command, Node};
+use grammar::Command;
 use known::Allowances;
 use values::Values;
+pub use workload::Workload;
 
 const ROUNDS: usize = 6;
 const COMMANDS_PER_ROUND: usize = 1500;
-
-/// These would wait for ever on an empty key, except inside a transaction.
-const BLOCKING: &[&str] =
-    &["BLPOP", "BRPOP", "BLMOVE", "BRPOPLPUSH", "BLMPOP", "BZPOPMIN", "BZPOPMAX", "BZMPOP"];
 
 fn has_word(arguments: &[Vec<u8>], word: &str) -> bool {
     arguments.iter().any(|argument| argument.eq_ignore_ascii_case(word.as_bytes()))
@@ -42,68 +40,16 @@ fn shown(command: &Command) -> String {
     abbreviated(command.iter().map(|word| format!("\"{}\" ", word.escape_ascii())).collect())
 }
 
-/// How a command reaches the server. Each way has its own path to the shards and to the log.
-#[derive(Clone, Copy, Debug)]
-enum Wrapping {
-    Plain,
-    Transaction,
-    Script,
-}
-
-impl Wrapping {
-    fn run(self, db: &mut Client, command: &Command) -> Reply {
-        match self {
-            Self::Plain => db.call(command),
-            Self::Transaction => {
-                db.expect("MULTI", "+OK");
-                let queued = db.call(command);
-                match db.run("EXEC") {
-                    Reply::Array(mut replies) if replies.len() == 1 => replies.remove(0),
-                    aborted => Reply::Array(vec![queued, aborted]),
-                }
-            }
-            Self::Script => {
-                let script = ["EVAL", "return redis.pcall(unpack(ARGV))", "0"].map(Vec::from);
-                db.call(&[&script[..], command].concat())
-            }
-        }
-    }
-}
-
 struct Comparison {
-    rng: Rng,
-    values: Values,
-    common: Vec<Node>,
-    rare: Vec<Node>,
+    workload: Workload,
     allowances: Allowances,
     /// The commands of this round, to explain a difference with.
     sent: Vec<Command>,
 }
 
 impl Comparison {
-    fn next_command(&mut self) -> (String, Command) {
-        loop {
-            let templates = if self.rng.u8(..100) == 0 { &self.rare } else { &self.common };
-            let mut command = Command::new();
-            self.rng.choice(templates).unwrap().expand(&mut self.rng, &mut self.values, &mut command);
-            if self.rng.u8(..8) == 0 {
-                grammar::spoil(&mut command, &mut self.rng);
-            }
-            let name = String::from_utf8_lossy(&command[0]).to_uppercase();
-            if !self.allowances.skips(&name, &command) {
-                return (name, command);
-            }
-        }
-    }
-
     fn step(&mut self, holdfast: &mut Client, oracle: &mut Client) {
-        let (name, command) = self.next_command();
-        let wrapping = match self.rng.u8(..10) {
-            _ if BLOCKING.contains(&name.as_str()) => Wrapping::Transaction,
-            0 => Wrapping::Transaction,
-            1 if command.len() < 100 => Wrapping::Script,
-            _ => Wrapping::Plain,
-        };
+        let (name, command, wrapping) = self.workload.next_command();
         self.sent.push(command.clone());
         self.allowances.prepare(&name, &command, holdfast);
         self.allowances.prepare(&name, &command, oracle);
@@ -120,7 +66,7 @@ impl Comparison {
             self.history(|word| word.contains(&b':') && command.contains(word)),
         );
         match (name.as_str(), raw) {
-            ("DUMP", (_, Reply::Bulk(payload))) => self.values.payload = payload,
+            ("DUMP", (_, Reply::Bulk(payload))) => self.workload.values.payload = payload,
             ("SPOP", (ours, theirs)) => follow_pop(oracle, &command, ours, theirs),
             _ => {}
         }
@@ -208,14 +154,8 @@ fn compare_with_oracle(shards: usize, routing: &str, resp3: bool) {
     let oracle = Server::oracle().start();
     let mut holdfast =
         Server::holdfast().with("shards", shards).with("cross-shard-routing", routing).with_log("no").start();
-    let mut comparison = Comparison {
-        rng,
-        values: Values::default(),
-        common: templates::FAMILIES.concat().into_iter().map(grammar::parse).collect(),
-        rare: templates::RARE.iter().copied().map(grammar::parse).collect(),
-        allowances: Allowances::for_oracle(&mut oracle.client()),
-        sent: Vec::new(),
-    };
+    let workload = Workload::new(rng, &mut oracle.client());
+    let mut comparison = Comparison { allowances: workload.allowances, workload, sent: Vec::new() };
     let connect = |server: &Server| if resp3 { server.client().resp3() } else { server.client() };
     for round in
         0..env::var("HOLDFAST_ROUNDS").map_or(ROUNDS, |text| text.parse().expect("a count of rounds"))

@@ -12,6 +12,7 @@ use super::{Client, wait_until};
 
 /// Another process can take a port between its choice and its use, so a start is tried this often.
 const START_ATTEMPTS: usize = 5;
+const SENTINEL_GREETING: &str = "Sentinel ID is";
 
 pub fn holdfast_binary() -> PathBuf {
     env::var_os("HOLDFAST_BINARY").map_or(env!("CARGO_BIN_EXE_holdfast").into(), PathBuf::from)
@@ -28,6 +29,9 @@ pub struct Launcher {
     /// A command that runs the program, given to it as further arguments.
     wrapper: Vec<String>,
     file: Option<PathBuf>,
+    port: Option<u16>,
+    /// What it logs once it accepts commands.
+    greeting: &'static str,
     settings: Vec<(String, String)>,
     /// Holds the data directory, and beside it the captured output.
     root: TempDir,
@@ -47,6 +51,8 @@ impl Launcher {
             program,
             wrapper: Vec::new(),
             file: None,
+            port: None,
+            greeting: "Ready to accept connections",
             settings: Vec::new(),
             root: TempDir::new().expect("a temporary directory"),
         };
@@ -69,6 +75,11 @@ impl Launcher {
     /// Reads a configuration file before the settings.
     pub fn with_file(self, path: &Path) -> Self {
         Self { file: Some(path.to_owned()), ..self }
+    }
+
+    /// Keeps one port across restarts.
+    pub fn on_port(self, port: u16) -> Self {
+        Self { port: Some(port), ..self }
     }
 
     /// Turns the log on, with this `appendfsync`.
@@ -113,10 +124,10 @@ impl Launcher {
     fn launch(&self) -> Result<(Process, u16), Exit> {
         let mut attempt = 1;
         loop {
-            let port = free_port();
+            let port = self.port.unwrap_or_else(free_port);
             let mut process = self.spawn(port);
             wait_until("the server is ready or has exited", || {
-                process.exit().is_some() || process.output("stdout").contains("Ready to accept connections")
+                process.exit().is_some() || process.output("stdout").contains(self.greeting)
             });
             let Some(exit) = process.exit() else { return Ok((process, port)) };
             let lost_port = [&exit.stdout, &exit.stderr].iter().any(|text| text.contains("already in use"));
@@ -137,6 +148,7 @@ impl Launcher {
             .args(["--port", &port.to_string(), "--dir"])
             .arg(self.dir())
             .args(self.settings.iter().flat_map(|(name, value)| [format!("--{name}"), value.clone()]))
+            .args((self.greeting == SENTINEL_GREETING).then_some("--sentinel"))
             .stdin(Stdio::null())
             .stdout(capture("stdout"))
             .stderr(capture("stderr"))
@@ -195,6 +207,11 @@ impl Server {
     /// The stock server named by `HOLDFAST_ORACLE`, with `DEBUG` on and no save points.
     pub fn oracle() -> Launcher {
         Launcher::new(env::var_os("HOLDFAST_ORACLE").map_or("redis-server".into(), PathBuf::from))
+    }
+
+    /// The stock server as a Sentinel, which needs a file.
+    pub fn sentinel() -> Launcher {
+        Launcher { greeting: SENTINEL_GREETING, ..Self::oracle() }
     }
 
     #[track_caller]
