@@ -7,7 +7,7 @@ mod replica;
 mod sentinel;
 mod stream;
 
-use crate::support::{Client, Server, wait_until};
+use crate::support::{Client, Reply, Server, wait_until};
 
 fn point_at(replica: &Server, port: u16) {
     replica.client().expect(&format!("REPLICAOF 127.0.0.1 {port}"), "+OK");
@@ -43,5 +43,34 @@ fn wait_for_catch_up(replica: &Server, primary: &Server) {
 #[track_caller]
 fn assert_equal_data(replica: &Server, primary: &Server) {
     wait_for_catch_up(replica, primary);
-    assert_eq!(replica.client().run("DEBUG DIGEST"), primary.client().run("DEBUG DIGEST"));
+    let [mut ours, mut theirs] = [replica, primary].map(Server::client);
+    let is_mixed =
+        [&mut ours, &mut theirs].iter_mut().any(|db| !db.run("INFO").text().contains("holdfast_version"));
+    let is_equal = ours.run("DEBUG DIGEST") == theirs.run("DEBUG DIGEST");
+    if !(is_equal || (is_mixed && digest_by_oracle(replica) == digest_by_oracle(primary))) {
+        panic!("the digests differ; first at {:?}", first_difference(&mut ours, &mut theirs));
+    }
+}
+
+/// Before 7.2 Redis digests a score as 17 digits, so equal data can have two digests. One judge gives one.
+fn digest_by_oracle(server: &Server) -> Reply {
+    server.client().expect("SAVE", "+OK");
+    Server::oracle().with_dump(&server.dir().join("dump.rdb")).start().client().run("DEBUG DIGEST")
+}
+
+fn first_difference(ours: &mut Client, theirs: &mut Client) -> Option<[Reply; 3]> {
+    (0..16).find_map(|number| {
+        let mut both = |words: &[&[u8]]| [ours.call(words), theirs.call(words)];
+        both(&[b"SELECT", number.to_string().as_bytes()]);
+        both(&[b"KEYS", b"*"]).into_iter().flat_map(Reply::into_items).find_map(|key| {
+            let [first, second] = both(&[b"DEBUG", b"DIGEST-VALUE", key.bytes()]);
+            let [ours, theirs] = both(&[b"DUMP", key.bytes()]);
+            (first != second).then_some([key, ours, theirs])
+        })
+    })
+}
+
+fn scratch_files(server: &Server) -> usize {
+    let names = server.dir().read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+    names.filter(|name| name.to_string_lossy().ends_with(".tmp")).count()
 }

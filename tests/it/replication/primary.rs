@@ -4,8 +4,8 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use super::{assert_equal_data, attach, redis, wait_for_info};
-use crate::support::{Client, Server, files, wait_until};
+use super::{assert_equal_data, attach, redis, scratch_files, wait_for_info};
+use crate::support::{Client, Server, wait_until};
 
 /// A client that has taken a snapshot, and now reads the stream.
 fn tap(primary: &Server) -> Client {
@@ -54,10 +54,8 @@ fn the_stream_holds_effects_and_keeps_transactions_whole() {
     db.expect("PEXPIRE brief 20", ":1");
     assert!(next().starts_with("PEXPIREAT brief "));
     assert_eq!(next(), "DEL brief");
-    db.pipeline(&["SET victim 1", "CONFIG SET maxmemory-policy allkeys-random maxmemory 1"]);
-    let mut rest = [next(), next(), next(), next()];
-    rest.sort();
-    assert_eq!((&*rest[0], &*rest[1]), ("DEL a", "DEL victim"));
+    db.pipeline(&["FLUSHALL", "SET victim 1", "CONFIG SET maxmemory-policy allkeys-random maxmemory 1"]);
+    assert_eq!([next(), next(), next()], ["FLUSHALL", "SET victim 1", "DEL victim"]);
 }
 
 #[test]
@@ -164,7 +162,7 @@ fn a_start_removes_only_the_snapshots_of_dead_servers() {
     let launcher = Server::holdfast();
     std::fs::write(launcher.dir().join("holdfast-sync-0123456789abcdef-out-0.tmp"), "old").unwrap();
     let primary = launcher.start();
-    assert!(files::with_extension(&primary.dir(), "tmp").is_empty());
+    assert_eq!(scratch_files(&primary), 0);
     let mut db = primary.client();
     db.expect("CONFIG SET rdbcompression no", "+OK");
     db.expect("DEBUG POPULATE 40 key 1000000", "+OK");
@@ -172,5 +170,5 @@ fn a_start_removes_only_the_snapshots_of_dead_servers() {
     idle.send("SYNC");
     wait_for_info(&mut db, "state=send_bulk");
     let _neighbour = Server::holdfast().with("dir", primary.dir().display()).start();
-    assert_eq!(files::with_extension(&primary.dir(), "tmp").len(), 1);
+    assert_eq!(scratch_files(&primary), 1);
 }

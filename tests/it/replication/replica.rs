@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::{fs, thread};
 
-use super::{assert_equal_data, attach, point_at, redis, wait_for_catch_up, wait_for_info};
+use super::{assert_equal_data, attach, point_at, redis, scratch_files, wait_for_catch_up, wait_for_info};
 use crate::support::{Server, files, free_port, shared_dir, wait_until};
 use crate::tls;
 
@@ -105,7 +105,8 @@ fn a_replica_hides_what_has_expired_and_leaves_its_removal_to_the_primary() {
         command.split(' ').for_each(|word| write!(primary, "${}\r\n{word}\r\n", word.len()).unwrap());
     };
     ["SET old 1 PXAT 5", "HSET h a 1 b 2", "HPEXPIREAT h 5 FIELDS 1 a", "INCR old", "SET mark 1"]
-        .map(&mut send);
+        .into_iter()
+        .for_each(&mut send);
     let mut db = replica.client();
     db.wait_for("GET mark", "'1'");
     db.expect("GET old", "nil");
@@ -114,7 +115,7 @@ fn a_replica_hides_what_has_expired_and_leaves_its_removal_to_the_primary() {
     db.expect("BGREWRITEAOF", "+Background...");
     db.wait_for_saves();
     db.expect("DBSIZE", ":4");
-    ["PERSIST old", "HPERSIST h FIELDS 1 a", "SET mark 2"].map(&mut send);
+    ["PERSIST old", "HPERSIST h FIELDS 1 a", "SET mark 2"].into_iter().for_each(&mut send);
     db.wait_for("GET mark", "'2'");
     let mut restarted = replica.crash_and_restart();
     db = restarted.client();
@@ -151,7 +152,7 @@ fn a_sync_that_breaks_off_or_cannot_be_read_leaves_the_old_data_whole() {
         db.expect("KEYS *", "['precious']");
     }
     assert_eq!(fs::read(replica.dir().join("dump.rdb")).unwrap(), dump);
-    assert!(files::with_extension(&replica.dir(), "tmp").is_empty());
+    assert_eq!(scratch_files(&replica), 0);
     replica.crash_and_restart().client().expect("KEYS *", "['precious']");
 }
 
@@ -217,7 +218,9 @@ fn a_replica_can_refuse_stale_reads_and_gives_up_on_a_silent_primary() {
 fn a_replica_logs_in_and_finds_its_primary_again_after_both_restart() {
     let port = free_port();
     let launcher = Server::holdfast().on_port(port).with_log("always");
-    let primary = launcher.with("user", "copier on >secret +psync +replconf +ping").start();
+    let users = launcher.dir().with_file_name("users.acl");
+    fs::write(&users, "user copier on >secret +psync +replconf +ping\n").unwrap();
+    let primary = launcher.with("aclfile", users.display()).start();
     let mut db = primary.client();
     db.pipeline(&["SET a 1"]);
     let launcher = Server::holdfast();
