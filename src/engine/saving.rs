@@ -302,10 +302,13 @@ impl Ctx<'_> {
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (self.now() / 1000).to_string()),
             (CUT_TIME_FIELD, self.now().to_string()),
-            ("used-mem", memory::used().to_string()),
             ("aof-base", u8::from(is_base).to_string()),
         ] {
             encoder.aux(&mut preamble, name.as_bytes(), value.as_bytes());
+        }
+        // Only RDB tools read it, and as text its length would keep a simulated run from replaying.
+        if format == Format::Rdb {
+            encoder.aux(&mut preamble, b"used-mem", memory::used().to_string().as_bytes());
         }
         if job == Job::Sync {
             let db = replication.feed.lock().relayed_db.to_string();
