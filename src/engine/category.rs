@@ -63,7 +63,9 @@ impl Command {
 
     fn family_categories(&self) -> Categories {
         match (self.name.split('|').next().unwrap_or_default(), self.group) {
-            ("command" | "wait" | "waitaof", _) => Categories::CONNECTION,
+            ("command" | "wait" | "waitaof" | "asking" | "readonly" | "readwrite", _) => {
+                Categories::CONNECTION
+            }
             _ if !self.subcommands.is_empty() => Categories::empty(),
             ("sort" | "sort_ro", _) => Categories::SET | Categories::SORTEDSET | Categories::LIST,
             ("lastsave" | "role", _) => Categories::ADMIN | Categories::DANGEROUS,
