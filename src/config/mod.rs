@@ -139,7 +139,8 @@ impl Config {
         for (name, value) in changes {
             let setting = find_or_refuse(name)?;
             let objection = match setting.access {
-                Access::Immutable => Some("can't set immutable config"),
+                // Tools that apply a whole configuration repeat `port` and `bind`, which Redis can change.
+                Access::Immutable if !self.already_has(setting, value) => Some("can't set immutable config"),
                 Access::Protected if !may_set_protected => Some("can't set protected config"),
                 _ if checked.iter().any(|(seen, _)| seen.name == setting.name) => Some("duplicate parameter"),
                 _ => None,
@@ -161,6 +162,11 @@ impl Config {
     /// `REPLICAOF`: returns a copy with another primary, or none.
     pub fn with_primary(&self, replicaof: Option<Endpoint>) -> Self {
         Self { replicaof, ..self.clone() }
+    }
+
+    fn already_has(&self, setting: &Setting, value: &[u8]) -> bool {
+        let mut changed = self.clone();
+        changed.assign(setting, value).is_ok() && changed == *self
     }
 
     /// The directives that were given but have no effect in Holdfast, in alphabetical order.

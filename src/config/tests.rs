@@ -74,6 +74,7 @@ fn live_changes_respect_access_and_apply_together() {
     let changed = change(&[("hz", "20"), ("dbfilename", "x")], true).unwrap();
     assert_eq!((changed.hz, changed.dbfilename.as_str()), (20, "x"));
     assert!(change(&[("dbfilename", "x")], false).unwrap_err().ends_with("can't set protected config"));
+    assert!(change(&[("port", "6379"), ("bind", "127.0.0.1 -::1"), ("daemonize", "NO")], false).is_ok());
     assert!(change(&[("shards", "2")], true).unwrap_err().ends_with("can't set immutable config"));
     assert!(change(&[("hz", "1"), ("HZ", "2")], true).unwrap_err().ends_with("duplicate parameter"));
 }
