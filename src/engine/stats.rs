@@ -10,6 +10,12 @@ use super::{Durations, Timings};
 
 /// Scripts can invent error codes without end, so only this many are told apart.
 const ERROR_CODES_MAX: usize = 128;
+/// Further codes are counted together, under Valkey's name for them.
+const OTHER_ERROR_CODES: &str = "ERRORSTATS_OVERFLOW";
+/// The server's own codes are always told apart, so that a script cannot hide them from a dashboard.
+const OWN_ERROR_CODES: &str = "ERR WRONGTYPE OOM MISCONF LOADING BUSY BUSYKEY BUSYGROUP NOTBUSY UNKILLABLE NOSCRIPT \
+    NOGROUP NOAUTH WRONGPASS NOPERM NOPROTO DENIED EXECABORT UNBLOCKED INVALIDOBJ READONLY MASTERDOWN NOREPLICAS \
+    NOMASTERLINK MOVED ASK TRYAGAIN CROSSSLOT CLUSTERDOWN IOERR";
 
 /// It has one writer, and so needs no locked instruction.
 #[derive(Default)]
@@ -99,9 +105,10 @@ impl Stats {
         let printable =
             |&byte: &u8| if byte.is_ascii_graphic() && !b"#:".contains(&byte) { byte.into() } else { '_' };
         let (code, mut errors) = (code.iter().map(printable).collect::<String>(), self.errors.lock());
-        if errors.len() < ERROR_CODES_MAX || errors.contains_key(&code) {
-            *errors.entry(code).or_default() += 1;
-        }
+        let is_told_apart = errors.len() < ERROR_CODES_MAX
+            || errors.contains_key(&code)
+            || OWN_ERROR_CODES.split(' ').any(|own| own == code);
+        *errors.entry(if is_told_apart { code } else { OTHER_ERROR_CODES.into() }).or_default() += 1;
     }
 
     pub fn reset(&self) {

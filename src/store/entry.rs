@@ -27,6 +27,7 @@ const EPOCH: usize = 1 << 48;
 const DEADLINE: usize = 1 << 49;
 const VALUE: usize = 1 << 50;
 const LONG: usize = 1 << 51;
+const TIMED_FIELDS: usize = 1 << 52;
 const KEY_LEN_SHIFT: u32 = 56;
 const SHORT_MAX: usize = u8::MAX as usize;
 const ALIGN: usize = 8;
@@ -304,7 +305,28 @@ impl Entry {
 
     #[inline]
     pub(super) fn set_epoch(&mut self, epoch: bool) {
-        let address = self.0.as_ptr().map_addr(|word| if epoch { word | EPOCH } else { word & !EPOCH });
+        self.set_flag(EPOCH, epoch);
+    }
+
+    /// Whether a field had a deadline when its table last looked, which is how the table has counted it.
+    #[inline]
+    pub(super) fn had_timed_fields(&self) -> bool {
+        self.tags() & TIMED_FIELDS != 0
+    }
+
+    /// Looks again, and returns the new answer of `had_timed_fields`.
+    #[inline]
+    pub(super) fn note_timed_fields(&mut self) -> bool {
+        let has_some = self.next_field_deadline().is_some();
+        if has_some != self.had_timed_fields() {
+            self.set_flag(TIMED_FIELDS, has_some);
+        }
+        has_some
+    }
+
+    #[inline]
+    fn set_flag(&mut self, flag: usize, on: bool) {
+        let address = self.0.as_ptr().map_addr(|word| if on { word | flag } else { word & !flag });
         self.0 = NonNull::new(address).expect("the address bits are unchanged");
     }
 
@@ -354,9 +376,18 @@ impl Entry {
     /// The earliest time at which the key, or a field of it, expires.
     #[inline]
     pub fn next_expiry(&self) -> Option<i64> {
-        let field =
-            if self.holds_value() { self.as_value().and_then(Value::next_field_deadline) } else { None };
-        self.deadline().into_iter().chain(field).min()
+        self.deadline().into_iter().chain(self.next_field_deadline()).min()
+    }
+
+    #[inline]
+    fn next_field_deadline(&self) -> Option<i64> {
+        if self.holds_value() { self.as_value().and_then(Value::next_field_deadline) } else { None }
+    }
+
+    /// Whether its table must hear of a change to its value, since field deadlines may have come or gone.
+    #[inline]
+    pub fn involves_timed_fields(&self) -> bool {
+        self.had_timed_fields() || self.next_field_deadline().is_some()
     }
 }
 

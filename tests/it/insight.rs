@@ -82,3 +82,57 @@ fn histograms_merge_all_cores() {
     db.pipeline(&["CONFIG SET latency-tracking no", "CONFIG RESETSTAT", "PING"]);
     db.expect("LATENCY HISTOGRAM", "[]");
 }
+
+#[test]
+fn the_keyspace_section_counts_hashes_with_field_deadlines() {
+    let server = Server::holdfast().with_log("everysec").start();
+    let mut db = server.client();
+    let timed = |key: &str| format!("HSET {key} f 1 g 2,HEXPIRE {key} 1000 FIELDS 1 f");
+    let count = |db: &mut Client| db.info("db0").rsplit_once(",subexpiry=").unwrap().1.to_owned();
+    db.pipeline(&timed("kept").split(',').collect::<Vec<_>>());
+    for (commands, expected) in [
+        ("HEXPIRE h 1000 FIELDS 1 g", "2"),
+        ("EXPIRE h 1000,RENAME h other,RENAME other h", "2"),
+        ("COPY h copy", "3"),
+        ("DEL copy,DEBUG RELOAD", "2"),
+        ("HPERSIST h FIELDS 1 f", "1"),
+        ("HSET h f 3", "1"),
+        ("HDEL h f", "1"),
+        ("HDEL h f g", "1"),
+        ("HEXPIRE h 0 FIELDS 1 f", "1"),
+        ("MOVE h 1", "1"),
+        ("SET h text", "1"),
+        ("SADD set a,SUNIONSTORE h set", "1"),
+    ] {
+        db.pipeline(&format!("DEL h,{},{commands}", timed("h")).split(',').collect::<Vec<_>>());
+        assert_eq!(count(&mut db), expected, "{commands}");
+    }
+    db.pipeline(&["HSET brief f 1 g 2", "HPEXPIRE brief 1 FIELDS 1 f"]);
+    wait_until("the field expires", || count(&mut db) == "1");
+    assert_eq!(count(&mut server.crash_and_restart().client()), "1");
+}
+
+#[test]
+fn codes_that_scripts_invent_do_not_hide_the_servers_own() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    for code in 0..130 {
+        db.call(&["EVAL", &format!("return redis.error_reply('E{code} oops')"), "0"]);
+    }
+    db.pipeline(&["SET k v", "LLEN k"]);
+    assert_eq!(db.info("errorstat_ERRORSTATS_OVERFLOW"), "count=2");
+    assert_eq!(db.info("errorstat_WRONGTYPE"), "count=1");
+}
+
+#[test]
+fn short_padding_takes_its_memory_at_once_and_long_padding_does_not() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    let mut growth = |command| {
+        let before = figure(&mut db, "used_memory");
+        db.run(command);
+        figure(&mut db, "used_memory") - before
+    };
+    assert!(growth("SETRANGE short 1000000 x") > 900_000.0);
+    assert!(growth("SETRANGE long 500000000 x") < 900_000.0);
+}

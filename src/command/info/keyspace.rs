@@ -17,9 +17,10 @@ pub fn keyspace(ctx: &mut Ctx<'_>, fields: &mut Fields) {
             .checked_div(volatile as i128)
             .map_or(0, |mean| (mean - i128::from(ctx.now())).max(0));
         if keys > 0 {
+            let timed_hashes: usize = ctx.shards().map(|shard| shard.keys.table(db).timed_hashes()).sum();
             fields.add(
                 format_args!("db{db}"),
-                format_args!("keys={keys},expires={volatile},avg_ttl={mean_ttl}"),
+                format_args!("keys={keys},expires={volatile},avg_ttl={mean_ttl},subexpiry={timed_hashes}"),
             );
         }
     }

@@ -136,13 +136,12 @@ impl Ctx<'_> {
         let db = self.client.db;
         let keys = &mut self.shard_mut(place.shard).keys;
         let Some(slot) = keys.table(db).find(place.hash, key) else { return };
-        match keys.table(db).entry(slot).as_value() {
-            Some(value) if value.is_empty() => {
-                self.remove(place, slot);
-                self.notify(key, Event::DEL);
-            }
-            Some(value) if value.next_field_deadline().is_some() => keys.update(db, slot, |_| ()),
-            _ => {}
+        let entry = keys.table(db).entry(slot);
+        if entry.as_value().is_some_and(Value::is_empty) {
+            self.remove(place, slot);
+            self.notify(key, Event::DEL);
+        } else if entry.involves_timed_fields() {
+            keys.update(db, slot, |_| ());
         }
     }
 

@@ -58,6 +58,7 @@ pub struct Table {
     len: usize,
     volatile: usize,
     deadline_sum: i128,
+    timed_hashes: usize,
     /// Nothing expires sooner.
     earliest: i64,
     /// The next segment for `collect_due`, and the earliest expiry in those before it.
@@ -76,6 +77,7 @@ impl Table {
             len: 0,
             volatile: 0,
             deadline_sum: 0,
+            timed_hashes: 0,
             earliest: i64::MAX,
             sweep: (0, i64::MAX),
             hand: (0, 0),
@@ -93,6 +95,11 @@ impl Table {
     /// How many keys have a deadline, and the sum of those deadlines.
     pub fn deadlines(&self) -> (usize, i128) {
         (self.volatile, self.deadline_sum)
+    }
+
+    /// How many hashes have a field with a deadline.
+    pub fn timed_hashes(&self) -> usize {
+        self.timed_hashes
     }
 
     #[inline]
@@ -138,9 +145,12 @@ impl Table {
     #[inline]
     pub(super) fn update<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Entry) -> R) -> R {
         let entry = self.entry_mut(slot);
-        let before = entry.deadline();
+        let (before, was_timed) = (entry.deadline(), entry.had_timed_fields());
         let outcome = change(entry);
         let (after, next_expiry) = (entry.deadline(), entry.next_expiry());
+        if entry.note_timed_fields() != was_timed {
+            self.timed_hashes = if was_timed { self.timed_hashes - 1 } else { self.timed_hashes + 1 };
+        }
         self.count_deadline(before, after);
         self.expect_expiry(slot.segment as usize, next_expiry);
         outcome
@@ -165,7 +175,7 @@ impl Table {
 
     /// The key must be absent.
     #[inline]
-    pub(super) fn insert(&mut self, hash: u64, entry: Entry) -> Slot {
+    pub(super) fn insert(&mut self, hash: u64, mut entry: Entry) -> Slot {
         let index = loop {
             match self.segment_of(hash) {
                 Some(index) if !self.segments[index].is_full() => break index,
@@ -173,6 +183,7 @@ impl Table {
             }
         };
         self.len += 1;
+        self.timed_hashes += usize::from(entry.note_timed_fields());
         self.count_deadline(None, entry.deadline());
         self.expect_expiry(index, entry.next_expiry());
         Slot::new(index, self.segments[index].insert(hash, entry))
@@ -185,6 +196,7 @@ impl Table {
             self.resize(slot.segment as usize);
         }
         self.len -= 1;
+        self.timed_hashes -= usize::from(entry.had_timed_fields());
         self.count_deadline(entry.deadline(), None);
         if self.len == 0 && self.segments.len() > 1 {
             *self = Self::new(self.hasher.clone());

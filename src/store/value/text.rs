@@ -11,6 +11,8 @@ use super::ledger::Ledger;
 
 /// Chunks freed by one step of lazy release.
 const RELEASE_CHUNKS: usize = 64;
+/// Padding up to this long takes its memory at once, so that `maxmemory` sees it. More would be a pause.
+const OWNED_PADDING_BYTES_MAX: usize = 1 << 20;
 
 /// Every chunk but the last holds exactly [`Text::CHUNK_BYTES`], and none is empty.
 #[derive(Clone, Default)]
@@ -74,13 +76,13 @@ impl Text {
         self.write(self.len(), bytes);
     }
 
-    /// Whole chunks of padding share one allocation until they are written.
+    /// The whole chunks of a long padding share one allocation until they are written.
     fn pad_to(&mut self, len: usize) {
-        let mut zeros = None;
+        let (mut zeros, is_long) = (None, len > self.len() + OWNED_PADDING_BYTES_MAX);
         while self.len() < len {
             let index = self.len() / Self::CHUNK_BYTES;
             let chunk_len = Self::CHUNK_BYTES.min(len - index * Self::CHUNK_BYTES);
-            if index == self.chunks.len() && chunk_len == Self::CHUNK_BYTES {
+            if is_long && index == self.chunks.len() && chunk_len == Self::CHUNK_BYTES {
                 let zeros = zeros.get_or_insert_with(|| Arc::new(vec![0; Self::CHUNK_BYTES]));
                 Arc::make_mut(&mut self.chunks).push_back(Arc::clone(zeros));
             } else {
