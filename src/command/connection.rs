@@ -108,7 +108,7 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     out.bulk("id");
     out.count(ctx.client.handle.id as usize);
     let role = if ctx.engine.replication.is_replica() { "replica" } else { "master" };
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| out.bulk(word));
+    ["mode", ctx.config().mode(), "role", role, "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);
     Ok(())
 }

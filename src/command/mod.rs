@@ -5,6 +5,7 @@ mod admission;
 mod bitmap;
 mod catalog;
 mod client;
+mod cluster;
 mod collection;
 mod config;
 mod connection;
@@ -22,6 +23,7 @@ mod latency;
 mod lcs;
 mod list;
 mod memory;
+mod migrate;
 mod module;
 mod monitoring;
 mod object;
@@ -36,7 +38,6 @@ mod script;
 mod set;
 mod sort;
 mod sorted_set;
-mod standalone;
 mod stream;
 mod string;
 pub mod table;
@@ -45,6 +46,7 @@ mod wait;
 
 pub use acl::load_access;
 pub use admission::{admit, enqueue, is_paused, refuse, resolve};
+pub use cluster::load_node_id;
 
 /// What every family needs.
 mod prelude {
@@ -72,6 +74,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Generic, object::COMMANDS),
     (Group::Generic, scan::COMMANDS),
     (Group::Generic, dump::COMMANDS),
+    (Group::Generic, migrate::COMMANDS),
     (Group::Generic, wait::COMMANDS),
     (Group::Stream, stream::COMMANDS),
     (Group::Bitmap, bitmap::COMMANDS),
@@ -86,7 +89,7 @@ const FAMILIES: &[(Group, &[Command])] = &[
     (Group::Server, module::COMMANDS),
     (Group::Server, persistence::COMMANDS),
     (Group::Server, replication::COMMANDS),
-    (Group::Server, standalone::COMMANDS),
+    (Group::Cluster, cluster::COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Connection, client::COMMANDS),
     (Group::Server, acl::COMMANDS),

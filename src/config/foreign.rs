@@ -76,12 +76,21 @@ pub(super) static SETTINGS: &[Setting] = &[
     inert("replica-lazy-flush", &["slave-lazy-flush"], "no"),
     // Details of features that are off, since the directives that turn them on are refused.
     inert("enable-module-command", &[], "no"),
-    inert("cluster-config-file", &[], "nodes.conf"),
+    // The cluster bus, which a cluster of one node does without.
+    inert("cluster-allow-pubsubshard-when-down", &[], "yes"),
+    inert("cluster-allow-reads-when-down", &[], "no"),
+    inert("cluster-allow-replica-migration", &[], "yes"),
+    inert("cluster-announce-bus-port", &[], "0"),
+    inert("cluster-announce-human-nodename", &[], ""),
+    inert("cluster-link-sendbuf-limit", &[], "0"),
+    inert("cluster-migration-barrier", &[], "1"),
+    inert("cluster-port", &[], "0"),
+    inert("cluster-replica-no-failover", &["cluster-slave-no-failover"], "no"),
+    inert("cluster-replica-validity-factor", &["cluster-slave-validity-factor"], "10"),
     inert("cluster-node-timeout", &[], "15000"),
     inert("cluster-require-full-coverage", &[], "yes"),
+    inert("tls-cluster", &[], "no"),
     // Switches of missing features, each with the value that means off.
-    missing("cluster-enabled", &[], "no", "cluster mode"),
-    missing("tls-cluster", &[], "no", "cluster mode"),
     missing("syslog-enabled", &[], "no", "logging to syslog"),
     missing("oom-score-adj", &[], "no", "adjusting the OOM score"),
     missing("maxmemory-clients", &[], "0", "evicting clients"),
@@ -96,7 +105,7 @@ pub(super) fn missing_feature(directive: &str) -> Option<&'static str> {
     match directive {
         "loadmodule" => Some("modules"),
         _ if directive.starts_with("tls-") => Some("this TLS option"),
-        _ if directive.starts_with("cluster-") => Some("cluster mode"),
+        _ if directive.starts_with("cluster-") => Some("this cluster option"),
         "sentinel" => Some("running as a Sentinel"),
         _ => None,
     }

@@ -151,6 +151,37 @@ impl<T: From<String> + AsRef<std::ffi::OsStr>> Kind<Option<T>> for Optional {
     }
 }
 
+/// A host that clients are told of, absent when empty. It must stay one field of `CLUSTER NODES`.
+pub(super) enum Host {
+    Name,
+    /// Deployments give a name here too.
+    Address,
+}
+
+impl Kind<Option<String>> for Host {
+    fn parse(&self, text: &str, _: &Option<String>) -> Result<Option<String>, String> {
+        let (punctuation, complaint) = match self {
+            Self::Name => ("-.", "Hostnames may only contain alphanumeric characters, hyphens or dots"),
+            Self::Address => ("-._:%", "argument must be an IP address or a host name"),
+        };
+        if text.len() >= 256 {
+            Err("Hostnames must be less than 256 characters".to_owned())
+        } else if text.chars().all(|it| it.is_ascii_alphanumeric() || punctuation.contains(it)) {
+            Ok((!text.is_empty()).then(|| text.to_owned()))
+        } else {
+            Err(complaint.to_owned())
+        }
+    }
+
+    fn show(&self, value: &Option<String>) -> String {
+        value.clone().unwrap_or_default()
+    }
+
+    fn hint(&self) -> String {
+        "host".to_owned()
+    }
+}
+
 /// The name of an entry of `dir`. The field is the setting's name, which Redis's reasons repeat.
 pub(super) struct FileName(pub &'static str);
 

@@ -22,8 +22,8 @@ pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
-    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EvictionPolicy, IoBackend,
-    LogLevel, OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
+    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EndpointType, EvictionPolicy,
+    IoBackend, LogLevel, OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
 };
 pub use words::{decode, lines};
 
@@ -167,6 +167,11 @@ impl Config {
     fn already_has(&self, setting: &Setting, value: &[u8]) -> bool {
         let mut changed = self.clone();
         changed.assign(setting, value).is_ok() && changed == *self
+    }
+
+    /// As `INFO` and `HELLO` name it.
+    pub fn mode(&self) -> &'static str {
+        if self.cluster_enabled { "cluster" } else { "standalone" }
     }
 
     /// The directives that were given but have no effect in Holdfast, in alphabetical order.

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::events::{EventClass, EventLetters};
-use super::kinds::{Directory, FileName, Frequency, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
+use super::kinds::{Directory, FileName, Frequency, Host, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
-    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, Endpoint, EvictionPolicy,
-    HostAndPort, IoBackend, LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit, Routing, SavePoint,
-    SavePoints, Supervision,
+    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, Endpoint, EndpointType,
+    EvictionPolicy, HostAndPort, IoBackend, LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit,
+    Routing, SavePoint, SavePoints, Supervision,
 };
 use super::{Access, Backing, Line, Origin, Setting};
 
@@ -194,6 +194,21 @@ settings! {
     min_replicas_max_lag: i64 = "min-replicas-max-lag" | "min-slaves-max-lag", Integer(0, INT), "10", Live;
     /// Seconds that a shutdown waits for replicas to take the last writes.
     shutdown_timeout: i64 = "shutdown-timeout", Integer(0, INT), "10", Live;
+
+    /// Appear to clients as a Redis Cluster of one node that owns every slot.
+    cluster_enabled: bool = "cluster-enabled", YesNo, "no", Immutable;
+    /// File that keeps the node's id; with "" each start has a new one.
+    cluster_config_file: Option<PathBuf> = "cluster-config-file", Optional("path"), "nodes.conf", Immutable;
+    /// Address that cluster clients are told to use; "" is the one that each connected to.
+    cluster_announce_ip: Option<String> = "cluster-announce-ip", Host::Address, "", Live;
+    /// Host name that cluster clients are told.
+    cluster_announce_hostname: Option<String> = "cluster-announce-hostname", Host::Name, "", Live;
+    /// Port that cluster clients are told to use; 0 is port.
+    cluster_announce_port: u16 = "cluster-announce-port", Integer(0, 65535), "0", Live;
+    /// Port that cluster clients with TLS are told to use; 0 is tls-port.
+    cluster_announce_tls_port: u16 = "cluster-announce-tls-port", Integer(0, 65535), "0", Live;
+    /// Whether cluster clients should use the address, the host name, or the host that they began with.
+    cluster_preferred_endpoint_type: EndpointType = "cluster-preferred-endpoint-type", OneOf, "ip", Live;
 
     /// Least severe messages to log.
     loglevel: LogLevel = "loglevel", OneOf, "notice", Live;

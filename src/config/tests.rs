@@ -54,7 +54,9 @@ fn values_read_and_print_as_in_redis() {
         ("notify-keyspace-events", "Egx", "gxE"),
         ("dbfilename", "../x", "dbfilename can't be a path, just a filename"),
         ("list-compress-depth", "2", "2"),
-        ("cluster-enabled", "yes", "Holdfast does not support cluster mode"),
+        ("syslog-enabled", "yes", "Holdfast does not support logging to syslog"),
+        ("cluster-announce-ip", "fd00::1", "fd00::1"),
+        ("cluster-announce-ip", "a b", "argument must be an IP address or a host name"),
         (
             "client-output-buffer-limit",
             "pubsub 1k 2 3",

@@ -62,6 +62,15 @@ choice! {
 }
 
 choice! {
+    /// How cluster clients are told to reach the node.
+    EndpointType {
+        Ip = "ip",
+        Hostname = "hostname",
+        Unknown = "unknown-endpoint",
+    }
+}
+
+choice! {
     /// Which clients may use a dangerous feature.
     Permit {
         No = "no",

@@ -82,7 +82,7 @@ impl Command {
             (_, Group::Geo) => Categories::GEO,
             (_, Group::Stream) => Categories::STREAM,
             (_, Group::Bitmap) => Categories::BITMAP,
-            (_, Group::PubSub | Group::Server) => Categories::empty(),
+            (_, Group::PubSub | Group::Server | Group::Cluster) => Categories::empty(),
         }
     }
 

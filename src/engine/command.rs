@@ -71,6 +71,7 @@ pub enum Group {
     Transactions,
     Connection,
     Server,
+    Cluster,
     Scripting,
     HyperLogLog,
     Geo,

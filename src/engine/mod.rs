@@ -124,6 +124,8 @@ pub struct Engine {
     pub active_expiry: AtomicBool,
     pub started_at: i64,
     pub run_id: String,
+    /// Set at start-up in cluster mode.
+    pub node_id: OnceLock<String>,
     pub seed: u64,
 }
 
@@ -192,6 +194,7 @@ impl Engine {
             network: OnceLock::new(),
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),
+            node_id: OnceLock::new(),
             seed: random.u64(..),
         }
     }

@@ -211,7 +211,9 @@ impl Engine {
     pub fn claim_files(&self, config: &Config) -> Result<(), String> {
         let log = config.appendonly.then(|| format!("{}/{}", config.appenddirname, config.appendfilename));
         let dump = (!config.save.is_empty()).then(|| config.dbfilename.clone());
-        log.into_iter().chain(dump).try_for_each(|name| self.claim(&config.dir, &name))
+        let nodes = config.cluster_config_file.iter().filter(|_| config.cluster_enabled);
+        let nodes = nodes.map(|path| path.display().to_string());
+        log.into_iter().chain(dump).chain(nodes).try_for_each(|name| self.claim(&config.dir, &name))
     }
 
     pub fn claim(&self, directory: &Path, name: &str) -> Result<(), String> {

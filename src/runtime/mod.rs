@@ -75,6 +75,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     engine.network.get_or_init(|| Box::new(dialer::Dialer(tls.clone())));
     crate::command::load_access(&engine)?;
     claim_files(&engine)?;
+    crate::command::load_node_id(&engine)?;
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     cores::start(&engine, listeners, tls, &handover)?;

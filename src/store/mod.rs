@@ -11,5 +11,5 @@ pub mod value;
 pub use access::AccessClock;
 pub use entry::{Content, Entry, INLINE_BYTES_MAX};
 pub use keyspace::Keyspace;
-pub use placement::{shard_of, slot};
+pub use placement::{SLOTS, shard_of, shard_of_slot, slot};
 pub use table::{CURSOR_BITS, KeyHasher, Slot, Table};

@@ -1,6 +1,6 @@
 //! Which shard holds a key: by Redis Cluster's slot, so that `{tags}` keep related keys together.
 
-const SLOTS: usize = 16384;
+pub const SLOTS: usize = 16384;
 
 /// CRC-16/XMODEM of a byte followed by 0 to 3 zero bytes, to take four bytes a step.
 const CRC: [[u16; 256]; 4] = {
@@ -39,8 +39,13 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 
 /// Each shard has one range of slots.
 #[inline]
+pub fn shard_of_slot(slot: usize, shards: usize) -> usize {
+    slot * shards / SLOTS
+}
+
+#[inline]
 pub fn shard_of(key: &[u8], shards: usize) -> usize {
-    if shards == 1 { 0 } else { slot(key) * shards / SLOTS }
+    if shards == 1 { 0 } else { shard_of_slot(slot(key), shards) }
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ fn a_bad_setting_stops_start_up_and_creates_no_file() {
         ("appendfsync", "sometimes", "appendfsync: argument(s) must be one of"),
         ("shards", "129", "shards: argument must be between 0 and 128"),
         ("apendonly", "yes", "did you mean 'appendonly'?"),
-        ("cluster-enabled", "yes", "does not support cluster mode"),
+        ("syslog-enabled", "yes", "does not support logging to syslog"),
         ("dir", "absent", "dir: No such file or directory"),
         ("logfile", "absent/log", "cannot open the log file"),
     ] {

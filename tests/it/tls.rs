@@ -79,6 +79,15 @@ fn client_certificates_can_be_optional_or_unused() {
 }
 
 #[test]
+fn a_cluster_client_is_told_the_port_of_its_own_kind() {
+    let certificates = make_certificates();
+    let (launcher, port) = launcher(certificates.path());
+    let server = launcher.with("tls-auth-clients", "no").with("cluster-enabled", "yes").start();
+    assert!(redis_cli(certificates.path(), port, "CLUSTER NODES", b"").contains(&format!(":{port}@")));
+    assert!(server.client().run("CLUSTER NODES").text().contains(&format!(":{}@", server.port())));
+}
+
+#[test]
 fn a_wrong_key_or_a_missing_file_stops_start_up() {
     let certificates = make_certificates();
     for (setting, file) in

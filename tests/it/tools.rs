@@ -1,38 +1,12 @@
 //! The standard tools run against Holdfast without an error.
 
+use std::fs;
 use std::process::Command;
-use std::{env, fs};
 
-use crate::support::{Server, holdfast_binary, report_skip};
+use crate::support::programs::{against, memtier, run_cleanly};
+use crate::support::{Server, holdfast_binary};
 
 const SHARD_COUNTS: [usize; 3] = [1, 2, 4];
-
-/// Returns all that the command printed, in which there must be no complaint.
-#[track_caller]
-fn run_cleanly(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    let complaints = ["error", "ERR", "Error", "WARNING"];
-    let complains = complaints.iter().any(|word| text.replace("errors: 0", "").contains(word));
-    assert!(output.status.success() && !complains, "{command:?}:\n{text}");
-    text
-}
-
-fn against(server: &Server, program: &str, arguments: &str) -> Command {
-    let mut command = Command::new(program);
-    // Each of these tools connects to loopback by default, and takes the port this way.
-    command.args(["-p", &server.port().to_string()]).args(arguments.split(' '));
-    command
-}
-
-fn memtier() -> Option<String> {
-    let program = env::var("HOLDFAST_MEMTIER").unwrap_or_else(|_| "memtier_benchmark".to_owned());
-    let found = Command::new(&program).arg("--version").output().is_ok();
-    if !found {
-        report_skip("memtier_benchmark is not on PATH, and HOLDFAST_MEMTIER does not name it");
-    }
-    found.then_some(program)
-}
 
 #[test]
 fn redis_cli_works_in_its_usual_modes() {
@@ -40,7 +14,7 @@ fn redis_cli_works_in_its_usual_modes() {
     fs::write(&input, (0..1000).map(|n| format!("SET key:{n} {n}\r\n")).collect::<String>()).unwrap();
     for shards in SHARD_COUNTS {
         let server = Server::holdfast().with("shards", shards).start();
-        let cli = |arguments| against(&server, "redis-cli", arguments);
+        let cli = |arguments| against(server.port(), "redis-cli", arguments);
         assert!(run_cleanly(cli("--pipe").stdin(input.reopen().unwrap())).contains("replies: 1000"));
         assert_eq!(run_cleanly(&mut cli("-3 MGET key:1 key:2")), "1\n2\n");
         assert_eq!(run_cleanly(&mut cli("-n 1 DBSIZE")), "0\n");
@@ -53,7 +27,7 @@ fn redis_cli_works_in_its_usual_modes() {
 fn the_default_redis_benchmark_suite_runs() {
     for shards in SHARD_COUNTS {
         let server = Server::holdfast().with("shards", shards).start();
-        let report = run_cleanly(&mut against(&server, "redis-benchmark", "-n 700 --csv"));
+        let report = run_cleanly(&mut against(server.port(), "redis-benchmark", "-n 700 --csv"));
         assert!(report.contains("LRANGE_600") && report.contains("MSET"), "{report}");
         server.client().expect("GET counter:__rand_int__", "'700'");
     }
@@ -67,7 +41,7 @@ fn memtier_runs_in_both_protocols() {
         for options in ["--protocol=redis --pipeline=1", "--protocol=resp3 --pipeline=32"] {
             let arguments =
                 format!("-t 2 -c 10 -n 300 --ratio=1:1 --key-maximum=100 --key-pattern=S:S {options}");
-            run_cleanly(&mut against(&server, &memtier, &arguments));
+            run_cleanly(&mut against(server.port(), &memtier, &arguments));
         }
         assert!(server.client().run("DBSIZE").integer() >= 100);
     }
@@ -89,10 +63,10 @@ fn memtier_verifies_imported_data_after_a_crash() {
     );
     for shards in SHARD_COUNTS {
         let server = Server::holdfast().with("shards", shards).with_log("everysec").start();
-        let report = run_cleanly(&mut against(&server, &memtier, &format!("{import} --data-verify")));
+        let report = run_cleanly(&mut against(server.port(), &memtier, &format!("{import} --data-verify")));
         assert!(report.contains("2000       keys verified success"), "{report}");
         let server = server.crash_and_restart();
-        let report = run_cleanly(&mut against(&server, &memtier, &format!("{import} --verify-only")));
+        let report = run_cleanly(&mut against(server.port(), &memtier, &format!("{import} --verify-only")));
         assert!(report.contains("2000       keys verified success"), "{report}");
     }
 }

@@ -10,7 +10,8 @@ const DELETING: &str = "blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzp
     xgroup|destroy xtrim zmpop zpopmax zpopmin zrem zremrangebylex zremrangebyrank zremrangebyscore";
 const INSERTING: &str = "append hsetnx linsert lpush lpushx pfadd pfmerge rpush rpushx sadd xgroup|create \
     xgroup|createconsumer";
-const OVERWRITING: &str = "bitop copy georadius georadiusbymember mset psetex rename restore set setex sort";
+const OVERWRITING: &str = "bitop copy georadius georadiusbymember mset psetex rename restore \
+    restore-asking set setex sort";
 
 /// What a command does with a key to which it has this access.
 pub fn flags(command: &Command, access: Access) -> Vec<&'static str> {
@@ -33,10 +34,14 @@ pub fn flags(command: &Command, access: Access) -> Vec<&'static str> {
     [Some(mode), access.contains(Access::READ).then_some("access"), change].into_iter().flatten().collect()
 }
 
-/// Clients route a shard channel as they do a key.
+/// `MIGRATE` has either its one key, or those that are searched for after `KEYS`.
+const MIGRATED: &[Keys] = &[Keys::At(3, Access::READ_WRITE), Keys::Custom(|_, _| true)];
+
+/// What clients route by, which includes shard channels.
 fn routing_words(command: &Command) -> &'static [Keys] {
     match command.name {
         "spublish" => Keys::READ,
+        "migrate" => MIGRATED,
         "ssubscribe" | "sunsubscribe" => Keys::READ_ALL,
         _ => command.keys,
     }
@@ -96,6 +101,7 @@ fn specifications(command: &Command, keys: Keys) -> Vec<(Step, Step, Access)> {
         }
         (Keys::Custom(_), "xread") => (after("STREAMS", 1), range(-1, 1, 2), Access::READ),
         (Keys::Custom(_), "xreadgroup") => (after("STREAMS", 4), range(-1, 1, 2), Access::READ),
+        (Keys::Custom(_), "migrate") => (after("KEYS", -2), range(-1, 1, 0), Access::READ_WRITE),
         (Keys::Custom(_), "georadius") => return stores(6),
         (Keys::Custom(_), "georadiusbymember") => return stores(5),
         // Clients then ask `COMMAND GETKEYS`.
@@ -110,6 +116,8 @@ pub fn write(command: &Command, out: &mut Reply) {
         let flags = match command.name {
             // What they need depends on their options.
             "set" | "bitfield" => vec!["RW", "access", "update", "variable_flags"],
+            // A key may be named `KEYS`.
+            "migrate" if begin.1.is_some() => [flags(command, access), vec!["incomplete"]].concat(),
             _ => flags(command, access),
         };
         out.map(3);

@@ -84,7 +84,7 @@ fn write_info(command: &Command, out: &mut Reply) {
     statuses(&flags, out);
     range.into_iter().for_each(|number| out.integer(number));
     statuses(&command.categories().names().map(|name| format!("@{name}")).collect::<Vec<_>>(), out);
-    // Tips are about routing within a cluster.
+    // Tips are about spreading a command over several nodes.
     out.set(0);
     key_specs::write(command, out);
     if command.subcommands.is_empty() {

@@ -32,7 +32,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Commandstats", false, stats::commandstats),
     ("Errorstats", true, stats::errorstats),
     ("Latencystats", false, stats::latencystats),
-    ("Cluster", true, |_, fields| fields.add("cluster_enabled", 0)),
+    ("Cluster", true, |ctx, fields| fields.flag("cluster_enabled", ctx.config().cluster_enabled)),
     ("Shards", false, keyspace::shards),
     ("Keyspace", true, keyspace::keyspace),
 ];

@@ -16,7 +16,7 @@ pub fn server(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     let uptime = (ctx.now() - ctx.engine.started_at) / 1000;
     fields.add("redis_version", REDIS_VERSION);
     fields.add("holdfast_version", env!("CARGO_PKG_VERSION"));
-    fields.add("redis_mode", "standalone");
+    fields.add("redis_mode", ctx.config().mode());
     fields.add("os", &*SYSTEM);
     fields.add("arch_bits", usize::BITS);
     fields.add(

@@ -33,7 +33,7 @@ pub fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     for (name, size) in ["keys", "items", "prefixes"].iter().zip(ctx.hub().tracking.sizes()) {
         fields.add(format_args!("tracking_total_{name}"), size);
     }
-    // Holdfast has no MIGRATE, so it never holds a connection for one.
+    // `MIGRATE` closes its connection before it replies.
     fields.add("migrate_cached_sockets", 0);
     for (reason, total) in ["auth", "cmd", "key", "channel"].iter().zip(engine.acl.denials.lock().totals) {
         fields.add(format_args!("acl_access_denied_{reason}"), total);

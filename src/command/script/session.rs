@@ -269,6 +269,9 @@ fn admit_write(ctx: &Ctx<'_>, flags: Flags) -> Outcome {
 
 /// Checks a script that has declared its flags before it starts, so that it is never refused halfway.
 fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
+    if flags.contains(ScriptFlags::NO_CLUSTER) && ctx.config().cluster_enabled {
+        return Err(CommandError::Message("Can not run script on cluster, 'no-cluster' flag is set."));
+    }
     if admission::refuses_stale_reads(ctx.engine, ctx.config()) && !flags.contains(ScriptFlags::ALLOW_STALE) {
         return Err(CommandError::line(admission::PRIMARY_IS_DOWN));
     }

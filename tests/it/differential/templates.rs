@@ -24,7 +24,7 @@ pub const RARE: &[&str] = &[
 pub const NOT_GENERATED: &[(&str, &str)] = &[
     ("migrate", "needs a second server"),
     ("pfdebug", "shows internals"),
-    ("restore-asking", "belongs to cluster mode"),
+    ("restore-asking", "is RESTORE under another name"),
     ("function", "changes libraries, not keys"),
 ];
 

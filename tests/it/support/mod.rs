@@ -10,6 +10,7 @@
 mod client;
 pub mod files;
 pub mod ledger;
+pub mod programs;
 mod reply;
 mod server;
 
