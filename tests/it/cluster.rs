@@ -77,18 +77,14 @@ fn replies_are_those_of_a_stock_node_that_owns_every_slot() {
             let (mut db, id) = (server.client(), id_of(server));
             db.run(&format!("HELLO {protocol}"));
             db.expect("FLUSHALL", "+OK");
-            let mut replies = commands
-                .map(|command| {
-                    // Redis updates its node between turns of its loop.
-                    db.run("PING");
-                    db.run(&command.replace("<id>", &id)).to_string().replace(&id, "<id>")
-                })
-                .to_vec();
-            replies.push(db.info("redis_mode"));
-            replies
+            commands.map(|command| {
+                // Redis updates its node between turns of its loop.
+                db.run("PING");
+                db.run(&command.replace("<id>", &id)).to_string().replace(&id, "<id>")
+            })
         });
         for (at, (ours, theirs)) in ours.iter().zip(&theirs).enumerate() {
-            assert_eq!(ours, theirs, "{:?} in RESP{protocol}", commands.get(at));
+            assert_eq!(ours, theirs, "{:?} in RESP{protocol}", commands[at]);
         }
     }
     let [ours, theirs] = servers.each_ref().map(|server| server.client().run("CLUSTER INFO").text());
@@ -108,6 +104,7 @@ fn a_client_is_told_the_address_that_it_dialled_unless_another_is_announced() {
     );
     assert_eq!(db.run("CLUSTER NODES").text(), line("::1:7@0,db"));
     assert!(db.run("HELLO").to_string().contains("'mode', 'cluster'"));
+    assert_eq!(db.info("redis_mode"), "cluster");
 }
 
 #[test]
