@@ -7,6 +7,7 @@ Holdfast, a Redis-compatible server.
 
 Usage: holdfast [file.conf] [--name value ...] [-]
        holdfast check | export | inspect PATH ...   (each has its own --help)
+       holdfast completions bash | zsh | fish
        holdfast --help | --version
 
 The file has the format of redis.conf, and - reads one from standard input. Flags override both.

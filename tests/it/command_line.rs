@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use crate::support::programs::run_cleanly;
 use crate::support::{Server, holdfast_binary};
 
 fn printed_by(flag: &str) -> String {
@@ -81,4 +82,36 @@ fn the_pid_file_lasts_as_long_as_the_server() {
     assert_eq!(fs::read_to_string(&path).unwrap(), format!("{}\n", server.pid()));
     let _stopped = server.terminate();
     assert!(!path.exists());
+}
+
+#[test]
+fn bash_completes_flags_their_values_and_subcommands() {
+    let completed = |words: &str| {
+        let script = format!(
+            "source <(\"$0\" completions bash); COMP_WORDS=(holdfast {words}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1)); \
+             _holdfast holdfast \"${{COMP_WORDS[-1]}}\" \"${{COMP_WORDS[-2]}}\"; echo \"${{COMPREPLY[*]}}\""
+        );
+        run_cleanly(Command::new("bash").args(["-c", &script]).arg(holdfast_binary()))
+    };
+    assert_eq!(completed("--appendo"), "--appendonly\n");
+    assert_eq!(completed("--appendfsync ''"), "everysec always no\n");
+    assert_eq!(completed("check --rep"), "--repair\n");
+}
+
+#[test]
+fn the_packaged_file_and_each_of_its_examples_load() {
+    let packaged = include_str!("../../packaging/holdfast.conf");
+    let is_setting = |line: &&str| line.split(' ').count() == 2 && line.starts_with(char::is_lowercase);
+    let examples: Vec<_> =
+        packaged.lines().filter_map(|line| line.strip_prefix("# ")).filter(is_setting).collect();
+    assert!(examples.len() > 10);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, packaged.replace("dir /var/lib/holdfast", "") + &examples.join("\n")).unwrap();
+    // These would need the package's files, or a fixed port.
+    let off = [("aclfile", ""), ("unixsocket", ""), ("tls-port", "0"), ("metrics-port", "0")];
+    let launcher = off.iter().fold(Server::holdfast(), |launcher, (name, value)| launcher.with(name, value));
+    let server = launcher.with_file(file.path()).start();
+    let db = &mut server.client();
+    db.expect("AUTH a-long-random-password", "+OK");
+    assert_eq!(db.info("aof_enabled"), "1");
 }

@@ -1,8 +1,9 @@
-//! The subcommands that work on files: `check`, `export` and `inspect`.
+//! The subcommands: `completions`, and `check`, `export` and `inspect`, which work on files.
 //!
-//! They read through the server's own recovery code. Only `check --repair` changes what it is given.
+//! Those read through the server's own recovery code. Only `check --repair` changes what it is given.
 
 mod check;
+mod completions;
 mod export;
 mod inspect;
 mod repair;
@@ -29,6 +30,8 @@ enum Tool {
     Export(export::Options),
     /// Print a log as commands with their times, or a dump's keys, largest first
     Inspect(inspect::Options),
+    /// Print a script that completes holdfast's flags in a shell
+    Completions(completions::Options),
 }
 
 pub(super) fn is_named(word: &OsString) -> bool {
@@ -40,6 +43,7 @@ pub(super) fn run() -> Result<(), Failure> {
         Tool::Check(options) => check::run(&options),
         Tool::Export(options) => export::run(&options),
         Tool::Inspect(options) => inspect::run(&options),
+        Tool::Completions(options) => completions::run(&options),
     };
     // A reader that stops early, such as `head`, is no failure.
     let is_unread = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
