@@ -56,7 +56,7 @@ pub struct CommandStats {
 pub struct Stats {
     /// By command id.
     pub commands: Box<[CommandStats]>,
-    pub errors: Mutex<BTreeMap<String, u64>>,
+    pub errors: Mutex<BTreeMap<Vec<u8>, u64>>,
     pub error_replies: Counter,
     pub hits: Counter,
     pub misses: Counter,
@@ -102,12 +102,11 @@ impl Stats {
     pub fn count_error(&self, text: &[u8]) {
         self.error_replies.add(1);
         let code = memchr::memchr(b' ', &text[..text.len().min(32)]).map_or(&b"ERR"[..], |end| &text[..end]);
-        let printable =
-            |&byte: &u8| if byte.is_ascii_graphic() && !b"#:".contains(&byte) { byte.into() } else { '_' };
-        let (code, mut errors) = (code.iter().map(printable).collect::<String>(), self.errors.lock());
+        let fit_for_info = |&byte: &u8| if b"#:\r\n".contains(&byte) { b'_' } else { byte };
+        let (code, mut errors) = (code.iter().map(fit_for_info).collect::<Vec<_>>(), self.errors.lock());
         let is_told_apart = errors.len() < ERROR_CODES_MAX
             || errors.contains_key(&code)
-            || OWN_ERROR_CODES.split(' ').any(|own| own == code);
+            || OWN_ERROR_CODES.split(' ').any(|own| own.as_bytes() == code);
         *errors.entry(if is_told_apart { code } else { OTHER_ERROR_CODES.into() }).or_default() += 1;
     }
 

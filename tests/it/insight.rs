@@ -125,6 +125,24 @@ fn codes_that_scripts_invent_do_not_hide_the_servers_own() {
 }
 
 #[test]
+fn an_error_code_keeps_every_byte_that_would_not_break_info() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    db.call(&["EVAL", r"return redis.error_reply('\255\1a:#b oops')", "0"]);
+    assert_eq!(db.run("INFO errorstats").bytes(), b"# Errorstats\r\nerrorstat_\xff\x01a__b:count=1\r\n");
+}
+
+#[test]
+fn lolwut_ends_with_the_version_that_info_gives() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    let ending = format!("Redis ver. {}\n", db.info("redis_version"));
+    for command in ["LOLWUT", "LOLWUT 5 6 7 8"] {
+        assert!(db.run(command).text().ends_with(&ending), "{command}");
+    }
+}
+
+#[test]
 fn short_padding_takes_its_memory_at_once_and_long_padding_does_not() {
     let server = Server::holdfast().start();
     let mut db = server.client();

@@ -1,4 +1,6 @@
-//! `INFO` and `TIME`. A field has Redis's name and meaning, and is left out if Holdfast has no such figure.
+//! `INFO`, `TIME` and `LOLWUT`.
+//!
+//! A field has Redis's name and meaning, and is left out if Holdfast has no such figure.
 
 mod keyspace;
 mod memory;
@@ -7,14 +9,17 @@ mod replication;
 mod server;
 mod stats;
 
-use std::fmt::{Display, Write};
+use std::fmt::Display;
+use std::io::Write;
 
 use super::prelude::*;
+use crate::engine::REDIS_VERSION;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("info", -1, info, "loading stale dangerous all_shards", Keys::NONE).doc("1.0.0", "Describes the server's state."),
     Command::new("time", 1, time, "loading stale fast", Keys::NONE).doc("2.6.0", "Gives the server's time."),
+    Command::new("lolwut", -1, lolwut, "readonly fast", Keys::NONE).doc("5.0.0", "Gives the server's version."),
 ];
 
 type Section = fn(&mut Ctx<'_>, &mut Fields);
@@ -38,11 +43,17 @@ const SECTIONS: &[(&str, bool, Section)] = &[
 ];
 
 #[derive(Default)]
-struct Fields(String);
+struct Fields(Vec<u8>);
 
 impl Fields {
     fn add(&mut self, name: impl Display, value: impl Display) {
         let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    /// For a name that ends in bytes which a client chose, and which need not be text.
+    fn add_named_by(&mut self, prefix: &str, name: &[u8], value: impl Display) {
+        self.0.extend(prefix.as_bytes().iter().chain(name));
+        self.add("", value);
     }
 
     fn flag(&mut self, name: &str, yes: bool) {
@@ -55,6 +66,11 @@ fn time(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     out.array(2);
     out.bulk_integer(micros / 1_000_000);
     out.bulk_integer(micros % 1_000_000);
+    Ok(())
+}
+
+fn lolwut(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    out.verbatim(format!("Holdfast {}, following Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION")));
     Ok(())
 }
 

@@ -82,12 +82,12 @@ pub fn commandstats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
 }
 
 pub fn errorstats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
-    let mut totals = BTreeMap::<String, u64>::new();
+    let mut totals = BTreeMap::<Vec<u8>, u64>::new();
     for (code, count) in ctx.engine.cores.iter().flat_map(|core| core.stats.errors.lock().clone()) {
         *totals.entry(code).or_default() += count;
     }
     for (code, count) in totals {
-        fields.add(format_args!("errorstat_{code}"), format_args!("count={count}"));
+        fields.add_named_by("errorstat_", &code, format_args!("count={count}"));
     }
 }
 

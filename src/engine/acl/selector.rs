@@ -199,7 +199,7 @@ impl Selector {
 /// Redis's commands that may have no row here. Rules can name them, so that an existing ACL file loads.
 pub fn is_absent_command(name: &[u8]) -> bool {
     const CONTAINERS: &[&str] = &["cluster", "module", "sentinel"];
-    const COMMANDS: &[&str] = &["lolwut", "pfdebug", "pfselftest"];
+    const COMMANDS: &[&str] = &["pfdebug", "pfselftest"];
     let container = name.split(|&byte| byte == b'|').next().unwrap_or_default();
     CONTAINERS.iter().any(|known| known.as_bytes() == container)
         || COMMANDS.iter().any(|known| known.as_bytes() == name)
