@@ -54,10 +54,10 @@ def footprint(name: str, keys: int, dataset: Callable[[Names], Dataset]) -> Expe
 
 FOOTPRINTS = {
     "4 million strings": footprint("strings", 4_000_000, strings),
-    f"hashes of {ELEMENTS}": footprint("hashes", 200_000, lambda names: per_key("hashes", names, small_hash)),
-    f"sets of {ELEMENTS}": footprint("sets", 200_000, lambda names: per_key("sets", names, small_set)),
+    f"hashes of {ELEMENTS}": footprint("hashes", 1_000_000, lambda names: per_key("hashes", names, small_hash)),
+    f"sets of {ELEMENTS}": footprint("sets", 1_000_000, lambda names: per_key("sets", names, small_set)),
     f"sorted sets of {ELEMENTS}": footprint(
-        "zsets", 200_000, lambda names: per_key("zsets", names, small_sorted_set)
+        "zsets", 1_000_000, lambda names: per_key("zsets", names, small_sorted_set)
     ),
-    "strings with a TTL": footprint("ttl", 500_000, lambda names: per_key("ttl", names, expiring)),
+    "strings with a TTL": footprint("ttl", 1_000_000, lambda names: per_key("ttl", names, expiring)),
 }

@@ -7,6 +7,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
+use libmimalloc_sys::{mi_malloc, mi_realloc, mi_zalloc};
 use mimalloc::MiMalloc;
 
 pub use system::{
@@ -28,20 +29,28 @@ struct Counting;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-// SAFETY: every call goes to mimalloc unchanged; the counting neither allocates nor unwinds.
+/// Every block is aligned to a word. Asking for that makes mimalloc add slack, and 80 bytes then take 96.
+#[inline]
+fn is_plain(layout: Layout) -> bool {
+    layout.align() <= size_of::<usize>()
+}
+
+// SAFETY: every call goes to mimalloc, which meets the layout; the counting neither allocates nor unwinds.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(block_size(layout.size()) as isize);
         // SAFETY: the caller upholds the same contract.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe { if is_plain(layout) { mi_malloc(layout.size()).cast() } else { MiMalloc.alloc(layout) } }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(block_size(layout.size()) as isize);
         // SAFETY: the caller upholds the same contract.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        unsafe {
+            if is_plain(layout) { mi_zalloc(layout.size()).cast() } else { MiMalloc.alloc_zeroed(layout) }
+        }
     }
 
     #[inline]
@@ -55,7 +64,13 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(block_size(size) as isize - block_size(layout.size()) as isize);
         // SAFETY: the caller upholds the same contract.
-        unsafe { MiMalloc.realloc(block, layout, size) }
+        unsafe {
+            if is_plain(layout) {
+                mi_realloc(block.cast(), size).cast()
+            } else {
+                MiMalloc.realloc(block, layout, size)
+            }
+        }
     }
 }
 
@@ -103,6 +118,16 @@ mod tests {
         for size in (49..512 << 10).step_by(97) {
             // SAFETY: the call takes no pointer.
             assert_eq!(super::block_size(size), unsafe { libmimalloc_sys::mi_good_size(size) }, "{size}");
+        }
+    }
+
+    #[test]
+    fn a_block_takes_no_more_than_is_counted() {
+        for words in [3, 6, 10, 12, 20, 40, 100, 1280] {
+            let blocks = vec![vec![0u64; words]; 100];
+            // SAFETY: the block is a live allocation of mimalloc's.
+            let taken = |block: &Vec<u64>| unsafe { libmimalloc_sys::mi_usable_size(block.as_ptr().cast()) };
+            assert_eq!(blocks.iter().map(taken).max(), Some(super::block_size(8 * words)), "{words} words");
         }
     }
 }
