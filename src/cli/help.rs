@@ -7,6 +7,7 @@ Holdfast, a Redis-compatible server.
 
 Usage: holdfast [file.conf] [--name value ...] [-]
        holdfast check | export | inspect PATH ...   (each has its own --help)
+       holdfast doctor [DIR]
        holdfast completions bash | zsh | fish
        holdfast --help | --version
 

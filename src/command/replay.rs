@@ -1,11 +1,15 @@
 //! Puts the items of a data set into the shards. Keys are routed anew, so the shard count may change.
 
+use smallvec::SmallVec;
+
 use super::prelude::*;
-use crate::engine::Flags;
-use crate::persist::aof::plain::each_command;
+use crate::engine::{Flags, Place};
+use crate::persist::aof::plain::each_group;
 use crate::persist::rdb::{Loaded, Record};
 use crate::persist::{Item, Origin};
 use crate::store::Entry;
+
+const STAGED_KEYS_MAX: usize = 32;
 
 #[derive(Default)]
 pub struct Replay {
@@ -21,6 +25,8 @@ pub struct Replay {
     pub commands: u64,
     pub errors_ignored: u64,
     pub first_error: Option<String>,
+    /// Keys that wait to be inserted together, so that their cache misses overlap.
+    staged: Vec<(usize, Place, Entry)>,
     out: Reply,
 }
 
@@ -57,6 +63,7 @@ impl Replay {
     pub fn apply(&mut self, ctx: &mut Ctx<'_>, item: Item<'_>) -> Result<(), String> {
         let commands = match item {
             Item::Record(record) => return self.record(ctx, record),
+            Item::End => return self.insert_staged(ctx),
             Item::Commands(commands) => commands,
             Item::Start => {
                 ctx.client.db = 0;
@@ -67,14 +74,26 @@ impl Replay {
                 frame.effects
             }
         };
-        each_command(commands, |words| {
-            self.commands += 1;
-            // Redis logs a renamed command under its new name.
-            match self.is_lenient.then(|| super::renaming::standard_name(ctx.config(), words[0])).flatten() {
-                Some(name) => self.run(ctx, Args(&[&[name], &words[1..]].concat()), true),
-                None => self.run(ctx, Args(words), self.is_lenient),
+        each_group(commands, |group| {
+            if group.len() > 1 {
+                // A guess that the second word is a key costs little when it is wrong.
+                let keys = group.iter().filter_map(|words| words.get(1));
+                let places: SmallVec<[_; 64]> =
+                    keys.map(|key| (ctx.client.db, ctx.engine.place_of(key))).collect();
+                ctx.prefetch(places.iter().copied());
             }
+            group.iter().try_for_each(|words| self.command(ctx, words))
         })
+    }
+
+    #[inline]
+    fn command(&mut self, ctx: &mut Ctx<'_>, words: &[&[u8]]) -> Result<(), String> {
+        self.commands += 1;
+        // Redis logs a renamed command under its new name.
+        match self.is_lenient.then(|| super::renaming::standard_name(ctx.config(), words[0])).flatten() {
+            Some(name) => self.run(ctx, Args(&[&[name], &words[1..]].concat()), true),
+            None => self.run(ctx, Args(words), self.is_lenient),
+        }
     }
 
     /// Makes the loaded data the starting point of `INFO`'s counters.
@@ -115,19 +134,27 @@ impl Replay {
                 };
                 entry.set_access(ctx.access_clock().restored(idle_seconds, frequency));
                 let place = ctx.engine.place_of(key);
-                let keys = &mut ctx.shard_mut(place.shard).keys;
-                match keys.table(db).find(place.hash, key) {
-                    None => drop(keys.insert(db, place.hash, entry)),
-                    Some(slot) if self.overwrites => keys.replace(db, slot, entry),
-                    Some(_) => {
-                        let key = key[..key.len().min(64)].escape_ascii();
-                        return Err(format!("the key '{key}' occurs twice in database {db}"));
-                    }
-                }
-                self.keys_loaded += 1;
-                Ok(())
+                ctx.shard(place.shard).keys.table(db).prefetch_bucket(place.hash);
+                self.staged.push((db, place, entry));
+                if self.staged.len() < STAGED_KEYS_MAX { Ok(()) } else { self.insert_staged(ctx) }
             }
         }
+    }
+
+    fn insert_staged(&mut self, ctx: &mut Ctx<'_>) -> Result<(), String> {
+        for (db, place, entry) in self.staged.drain(..) {
+            let keys = &mut ctx.shard_mut(place.shard).keys;
+            match keys.table(db).find(place.hash, entry.key()) {
+                None => drop(keys.insert(db, place.hash, entry)),
+                Some(slot) if self.overwrites => keys.replace(db, slot, entry),
+                Some(_) => {
+                    let key = entry.key()[..entry.key().len().min(64)].escape_ascii();
+                    return Err(format!("the key '{key}' occurs twice in database {db}"));
+                }
+            }
+            self.keys_loaded += 1;
+        }
+        Ok(())
     }
 
     fn run(&mut self, ctx: &mut Ctx<'_>, args: Args<'_>, is_lenient: bool) -> Result<(), String> {

@@ -73,9 +73,7 @@ fn getrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn mget(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     out.array(args.len() - 1);
-    for key in args.from(1) {
-        reply_string(out, ctx.read_string(key).unwrap_or(None));
-    }
+    ctx.each_key(args.from(1), |ctx, key| reply_string(out, ctx.read_string(key).unwrap_or(None)));
     Ok(())
 }
 

@@ -23,7 +23,7 @@ pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
     AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EndpointType, EvictionPolicy,
-    IoBackend, LogLevel, OutputLimit, OutputLimits, Permit, Routing, SavePoint, Supervision,
+    IoBackend, LogLevel, OutputLimit, OutputLimits, Permit, Pinning, Routing, SavePoint, Supervision,
 };
 pub use words::{decode, lines};
 

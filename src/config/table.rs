@@ -8,7 +8,7 @@ use super::kinds::{Directory, FileName, Frequency, Host, Integer, Kind, Mode, On
 use super::values::{
     AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, Endpoint, EndpointType,
     EvictionPolicy, HostAndPort, IoBackend, LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit,
-    Routing, SavePoint, SavePoints, Supervision,
+    Pinning, Routing, SavePoint, SavePoints, Supervision,
 };
 use super::{Access, Backing, Line, Origin, Setting};
 
@@ -120,6 +120,14 @@ settings! {
     shards: usize = "shards", Integer(0, SHARDS_MAX as i128), "0", Immutable;
     /// How a command reaches a shard that another core owns.
     cross_shard_routing: Routing = "cross-shard-routing", OneOf, "auto", Live;
+    /// Pin each shard's thread to a CPU; auto does if there are at least as many shards as CPUs.
+    pin_cores: Pinning = "pin-cores", OneOf, "auto", Immutable;
+    /// Microseconds that a core keeps polling after its last event, before it sleeps.
+    busy_poll_micros: u64 = "busy-poll-micros", Integer(0, 1_000_000), "0", Live;
+    /// Most pipelined commands that share a ticket, a log frame and a prefetch.
+    pipeline_batch_size: usize = "pipeline-batch-size", Integer(1, 1024), "64", Live;
+    /// Share of a busy core that snapshots, expiry and freeing may take.
+    background_cpu_percent: u32 = "background-cpu-percent", Integer(1, 50), "33", Live;
     /// Kernel interface for I/O; auto falls back to epoll where io_uring is denied.
     io_backend: IoBackend = "io-backend", OneOf, "auto", Immutable;
     /// Number of databases.
@@ -144,6 +152,8 @@ settings! {
     appendonly: bool = "appendonly", YesNo, "no", Live;
     /// When the log is forced to disk: each second, before each reply, or when the kernel chooses.
     appendfsync: AppendFsync = "appendfsync", OneOf, "everysec", Live;
+    /// Microseconds that a write waits for others to share its trip to the disk.
+    aof_group_commit_micros: u64 = "aof-group-commit-micros", Integer(0, 100_000), "0", Live;
     /// Prefix of the log's file names.
     appendfilename: String = "appendfilename", FileName("appendfilename"), "appendonly.aof", Immutable;
     /// Directory, inside dir, that holds the log.

@@ -95,6 +95,15 @@ choice! {
 }
 
 choice! {
+    /// Whether each core's thread stays on one CPU.
+    Pinning {
+        Auto = "auto",
+        Yes = "yes",
+        No = "no",
+    }
+}
+
+choice! {
     /// How a command reaches a shard that another core owns.
     Routing {
         /// Whichever is cheaper at the moment.

@@ -10,7 +10,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::{Args, Client, Command, Ctx, Engine, Flags, Hub, Keys, Local, Place, Shard, ShardSet, Ticket};
+use super::{
+    Args, Client, Command, Ctx, Engine, Flags, Hub, Keys, Local, Mode, Place, Shard, ShardSet, Ticket,
+};
 
 /// A core that would wait longer than this for a latch sets the work aside and serves its sockets.
 const LATCH_WAIT: Duration = Duration::from_millis(1);
@@ -139,14 +141,18 @@ impl Engine {
         if plan.needs_hub() || self.observed.load(Acquire) {
             borrowed.hub = Some(latch(&self.hub, local.patient)?);
         }
-        borrowed.ticket = {
-            let mut sequencer = self.sequencer.lock();
-            if sequencer.writes_are_frozen && plan.may_write() {
-                return Err(SetAside::WritesAreFrozen);
+        let is_simple = borrowed.hub.is_none() && !plan.is_fence();
+        borrowed.ticket = match is_simple.then(|| self.bulletin.quick_ticket(local.now, plan.may_write())) {
+            Some(Some(ticket)) => ticket,
+            _ => {
+                let mut sequencer = self.sequencer.lock();
+                if plan.may_write() && self.bulletin.mode().contains(Mode::FROZEN) {
+                    return Err(SetAside::WritesAreFrozen);
+                }
+                borrowed.is_fence = plan.is_fence();
+                sequencer.fences += usize::from(borrowed.is_fence);
+                sequencer.ticket(self, local.core, local.now, plan)
             }
-            borrowed.is_fence = plan.is_fence();
-            sequencer.fences += usize::from(borrowed.is_fence);
-            sequencer.ticket(self, local.core, local.now, plan)
         };
         local.refresh_config(self);
         borrowed.catch_up(local);

@@ -79,13 +79,22 @@ impl Handle {
 
     /// Queues output for the client, from any core. Calls made under one latch arrive in their order.
     pub fn deliver(&self, engine: &Engine, bytes: &[u8], gate: u64, resumes: bool) {
+        if self.deliver_quietly(engine, bytes, gate, resumes) || resumes {
+            engine.cores[self.core].mailbox.poke();
+        }
+    }
+
+    /// As `deliver`, but returns whether the caller must poke the client's core.
+    pub fn deliver_quietly(&self, engine: &Engine, bytes: &[u8], gate: u64, resumes: bool) -> bool {
         let mut delivery = self.delivery.lock();
         delivery.bytes.extend_from_slice(bytes);
         delivery.gate = delivery.gate.max(gate);
         delivery.resumes |= resumes;
-        if !self.has_delivery.swap(true, Release) {
-            self.call_attention(engine);
+        let is_first = !self.has_delivery.swap(true, Release);
+        if is_first {
+            engine.cores[self.core].mailbox.leave(self.call_for_attention());
         }
+        is_first
     }
 
     #[inline]
@@ -100,7 +109,7 @@ impl Handle {
     /// Ends the connection, from any core. Unsent output is dropped.
     pub fn close(&self, engine: &Engine) {
         if !self.closed.swap(true, Release) {
-            self.call_attention(engine);
+            engine.cores[self.core].mailbox.send(self.call_for_attention());
         }
     }
 
@@ -109,8 +118,8 @@ impl Handle {
         self.closed.load(Acquire)
     }
 
-    fn call_attention(&self, engine: &Engine) {
-        engine.cores[self.core].mailbox.send(Mail::Attend { token: self.token, client_id: self.id });
+    fn call_for_attention(&self) -> Mail {
+        Mail::Attend { token: self.token, client_id: self.id }
     }
 }
 

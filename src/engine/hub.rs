@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use hashbrown::{HashMap, HashSet};
 
 use super::tracking::Tracking;
-use super::{Ctx, Event, Handle};
+use super::{Ctx, Event, Handle, ShardSet};
 use crate::config::{Config, EventClass};
 use crate::glob;
 use crate::resp::{Protocol, Reply};
@@ -106,27 +106,30 @@ impl Ctx<'_> {
 
     /// Returns the number of receivers.
     pub fn publish(&mut self, sharded: bool, channel: &[u8], message: &[u8]) -> usize {
-        let (engine, gate) = (self.engine, self.gate);
-        let send = |subscribers: &Subscribers, words: &[&[u8]]| {
+        let (engine, gate, mut unpoked, mut receivers) = (self.engine, self.gate, self.local.unpoked, 0);
+        let mut send = |subscribers: &Subscribers, words: &[&[u8]]| {
             let mut push = Reply::new(Protocol::Resp2);
+            push.bytes.reserve(words.iter().map(|word| word.len() + 32).sum());
             push.bulks(words);
-            let mut receivers = 0;
             for handle in subscribers.values().filter(|handle| !handle.is_closed()) {
                 receivers += 1;
                 // The protocols differ only in the first byte.
                 push.bytes[0] = if handle.protocol() == Protocol::Resp3 { b'>' } else { b'*' };
-                handle.deliver(engine, &push.bytes, gate, false);
+                if handle.deliver_quietly(engine, &push.bytes, gate, false) {
+                    unpoked |= ShardSet::of(handle.core);
+                }
             }
-            receivers
         };
         let [plain, patterns, shard_channels] = &self.hub().subscribers;
         if sharded {
-            return shard_channels.get(channel).map_or(0, |to| send(to, &[b"smessage", channel, message]));
+            shard_channels.get(channel).into_iter().for_each(|to| send(to, &[b"smessage", channel, message]));
+        } else {
+            plain.get(channel).into_iter().for_each(|to| send(to, &[b"message", channel, message]));
+            let matching = patterns.iter().filter(|(pattern, _)| glob::matches(pattern, channel, false));
+            matching.for_each(|(pattern, to)| send(to, &[b"pmessage", pattern, channel, message]));
         }
-        let direct = plain.get(channel).map_or(0, |to| send(to, &[b"message", channel, message]));
-        let matching = patterns.iter().filter(|(pattern, _)| glob::matches(pattern, channel, false));
-        direct
-            + matching.map(|(pattern, to)| send(to, &[b"pmessage", pattern, channel, message])).sum::<usize>()
+        self.local.unpoked = unpoked;
+        receivers
     }
 
     /// Publishes a keyspace event that `changed` does not already cover.

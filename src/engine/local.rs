@@ -20,6 +20,8 @@ pub struct Local {
     pub random: fastrand::Rng,
     pub effects: Effects,
     pub chores: Vec<Chore>,
+    /// Cores that this one has left work for. Poking them once, at the end of the turn, spares wake-ups.
+    pub unpoked: ShardSet,
     pub victims: Victims,
     /// Whether, when the running command began, memory was over `maxmemory` and no key could be evicted.
     pub is_out_of_memory: bool,
@@ -39,6 +41,7 @@ impl Local {
             random: fastrand::Rng::with_seed(engine.seed.wrapping_add(core as u64) ^ engine.clock.stamp()),
             effects: Effects::default(),
             chores: Vec::new(),
+            unpoked: ShardSet::EMPTY,
             victims: Victims::default(),
             is_out_of_memory: false,
         }

@@ -44,8 +44,13 @@ impl Mailbox {
     }
 
     pub fn send(&self, mail: Mail) {
-        self.letters.lock().push(mail);
+        self.leave(mail);
         self.poke();
+    }
+
+    /// A poke must follow.
+    pub fn leave(&self, mail: Mail) {
+        self.letters.lock().push(mail);
     }
 
     /// Makes the core take another turn. It costs a system call only if the core sleeps.

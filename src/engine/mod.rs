@@ -80,7 +80,7 @@ use crate::persist::{FileSystem, Watermarks};
 use crate::store::{KeyHasher, shard_of};
 use replication::Replication;
 use saving::Saving;
-use sequencer::Sequencer;
+use sequencer::{Bulletin, Mode, Sequencer};
 
 /// The Redis release whose commands and replies Holdfast gives.
 pub const REDIS_VERSION: &str = "7.4.0";
@@ -89,6 +89,7 @@ pub struct Engine {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hub: CachePadded<Mutex<Hub>>,
     sequencer: CachePadded<Mutex<Sequencer>>,
+    bulletin: CachePadded<Bulletin>,
     hasher: KeyHasher,
     config: Mutex<Arc<Config>>,
     config_version: AtomicU64,
@@ -167,6 +168,7 @@ impl Engine {
             watermarks: Watermarks::new(config.shards),
             hub: CachePadded::default(),
             sequencer: Mutex::new(sequencer).into(),
+            bulletin: CachePadded::default(),
             hasher,
             observed: Hub::default().observes(&config).into(),
             acl: acl::Acl::new(acl::User::initial(commands.len(), config.requirepass.as_deref())),

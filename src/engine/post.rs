@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use smallvec::{SmallVec, smallvec};
 
 use super::{
-    Args, Client, Command, Ctx, Effects, Engine, Flags, Local, Place, Plan, Shard, ShardSet, Ticket,
+    Args, Client, Command, Ctx, Effects, Engine, Flags, Local, Mode, Place, Plan, Shard, ShardSet, Ticket,
 };
 use crate::resp::{Protocol, Reply};
 
@@ -247,13 +247,15 @@ impl Engine {
 
         let mut sequencer = self.sequencer.lock();
         let is_admitted = batch.runs.first().is_none_or(|oldest| self.admission_is_current(&oldest.client));
-        if sequencer.fences > 0 || !is_admitted || sequencer.writes_are_frozen || !self.may_post(plan) {
+        let is_frozen = self.bulletin.mode().contains(Mode::FROZEN);
+        if sequencer.fences > 0 || !is_admitted || is_frozen || !self.may_post(plan) {
             return Err(batch);
         }
         let ticket = sequencer.ticket(self, local.core, local.now, plan);
         (descriptor.ticket, descriptor.number) = (ticket, ticket.posts + 1);
-        let previous = std::mem::replace(&mut sequencer.newest_post, post.clone());
-        assert!(previous.next.set(post).is_ok(), "only the newest post is extended");
+        sequencer.append_post(self, post.clone(), |previous| {
+            assert!(previous.next.set(post).is_ok(), "only the newest post is extended");
+        });
         drop(sequencer);
         Ok(Posted { batch, ticket })
     }
@@ -263,7 +265,7 @@ impl Engine {
         if let Some(mut shard) = self.latch_shard(shard, patient)
             && shard.last_post.next.get().is_some()
         {
-            let newest = self.sequencer.lock().newest_post.number;
+            let newest = self.bulletin.posts();
             local.refresh_config(self);
             self.run_posts(&mut shard, newest, local);
         }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::{Ctx, Engine, Handle, Shard};
+use super::{Ctx, Engine, Handle, Mode, Shard};
 use crate::config::{Config, EvictionPolicy};
 use crate::memory;
 use crate::persist::snapshot::{
@@ -228,11 +228,11 @@ impl Engine {
 
     /// From the next ticket on, writes have sequence numbers, or have none.
     pub fn set_log_on(&self, is_on: bool) {
-        self.sequencer.lock().log_is_on = is_on;
+        self.sequencer.lock().set_mode(self, Mode::LOGGING, is_on);
     }
 
     pub fn freeze_writes(&self, frozen: bool) {
-        self.sequencer.lock().writes_are_frozen = frozen;
+        self.sequencer.lock().set_mode(self, Mode::FROZEN, frozen);
         self.saving.is_closing.store(frozen, Release);
     }
 

@@ -1,7 +1,8 @@
-//! The global section. Its work does not grow with the number of shards.
+//! The global section. Its work does not grow with the number of shards, and most tickets can skip it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU64};
 
 use super::post::Post;
 use super::{Engine, Flags, Plan, ShardSet};
@@ -19,21 +20,59 @@ pub struct Ticket {
     pub fed: Option<u64>,
     /// Whether effects are wanted, by the log or by replicas.
     pub(super) records: bool,
-    /// The last sequence number issued, this ticket's included.
+    /// The last sequence number issued, this ticket's included. A quick ticket does not know it.
     pub(super) issued: u64,
     /// How many batches were posted before it.
     pub(super) posts: u64,
 }
 
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub(super) struct Mode: u8 {
+        const LOGGING = 1;
+        const FEEDING = 1 << 1;
+        /// While the server shuts down, no ticket may write.
+        const FROZEN = 1 << 2;
+    }
+}
+
+/// What a ticket needs if it takes no number. Only the holder of the [`Sequencer`] changes it, and seldom, so
+/// every core keeps it in its cache.
+#[derive(Default)]
+pub(super) struct Bulletin {
+    time: AtomicI64,
+    posts: AtomicU64,
+    mode: AtomicU8,
+}
+
+impl Bulletin {
+    #[inline]
+    pub fn mode(&self) -> Mode {
+        Mode::from_bits_retain(self.mode.load(Acquire))
+    }
+
+    /// How many batches have been posted.
+    #[inline]
+    pub fn posts(&self) -> u64 {
+        self.posts.load(Acquire)
+    }
+
+    /// A ticket without the global section, for the holder of some shards and no hub. Latches already order it
+    /// with other borrowers, and `posts` orders it with batches. `None` if it must take a number or move the time on.
+    #[inline]
+    pub fn quick_ticket(&self, now: i64, may_write: bool) -> Option<Ticket> {
+        let (time, mode, posts) = (self.time.load(Acquire), self.mode(), self.posts());
+        // The second look makes sure that no batch before it has a later time.
+        let is_enough = now <= time && (!may_write || mode.is_empty()) && self.time.load(Acquire) == time;
+        let records = mode.intersects(Mode::LOGGING | Mode::FEEDING);
+        is_enough.then_some(Ticket { time, may_write, records, posts, ..Ticket::default() })
+    }
+}
+
 pub(super) struct Sequencer {
-    time: i64,
-    pub log_is_on: bool,
-    pub feed_is_on: bool,
-    /// While the server shuts down, no ticket may write.
-    pub writes_are_frozen: bool,
     /// Borrowers now running that may change what can be posted. While there are any, nothing is.
     pub fences: usize,
-    pub newest_post: Arc<Post>,
+    newest_post: Arc<Post>,
     /// The shards of the blocked clients that wait on several, and how many such clients each has.
     pub spanning: ShardSet,
     spanning_counts: [u32; SHARDS_MAX],
@@ -42,10 +81,6 @@ pub(super) struct Sequencer {
 impl Default for Sequencer {
     fn default() -> Self {
         Self {
-            time: 0,
-            log_is_on: false,
-            feed_is_on: false,
-            writes_are_frozen: false,
             fences: 0,
             newest_post: Arc::default(),
             spanning: ShardSet::default(),
@@ -59,19 +94,36 @@ impl Sequencer {
         self.newest_post.clone()
     }
 
+    /// Makes `post` the newest. `link` must make it reachable from the one before.
+    #[inline]
+    pub fn append_post(&mut self, engine: &Engine, post: Arc<Post>, link: impl FnOnce(&Post)) {
+        let previous = std::mem::replace(&mut self.newest_post, post);
+        link(&previous);
+        engine.bulletin.posts.store(self.newest_post.number, Release);
+    }
+
+    pub fn set_mode(&mut self, engine: &Engine, mode: Mode, is_on: bool) {
+        let mut all = engine.bulletin.mode();
+        all.set(mode, is_on);
+        engine.bulletin.mode.store(all.bits(), Release);
+    }
+
     #[inline]
     pub fn ticket(&mut self, engine: &Engine, core: usize, now: i64, plan: Plan) -> Ticket {
-        let may_write = plan.may_write();
-        let is_fed = self.feed_is_on && (may_write || plan.flags.contains(Flags::PUBSUB));
-        self.time = self.time.max(now);
+        let (bulletin, may_write) = (&engine.bulletin, plan.may_write());
+        let (mode, time) = (bulletin.mode(), bulletin.time.load(Acquire));
+        if now > time {
+            bulletin.time.store(now, Release);
+        }
+        let is_fed = mode.contains(Mode::FEEDING) && (may_write || plan.flags.contains(Flags::PUBSUB));
         Ticket {
-            time: self.time,
-            sequence: (may_write && self.log_is_on).then(|| engine.watermarks.issue(core)),
+            time: time.max(now),
+            sequence: (may_write && mode.contains(Mode::LOGGING)).then(|| engine.watermarks.issue(core)),
             may_write,
             fed: is_fed.then(|| self.number_for_feed(engine)),
-            records: self.log_is_on || self.feed_is_on,
+            records: mode.intersects(Mode::LOGGING | Mode::FEEDING),
             issued: engine.watermarks.issued(),
-            posts: self.newest_post.number,
+            posts: bulletin.posts(),
         }
     }
 

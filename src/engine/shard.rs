@@ -1,6 +1,6 @@
 //! What one latch protects, and sets of shards.
 
-use std::ops::{BitOr, BitOrAssign};
+use std::ops::{BitOr, BitOrAssign, Sub};
 use std::sync::Arc;
 
 use super::blocking::Waiters;
@@ -119,6 +119,15 @@ impl BitOr for ShardSet {
     #[inline]
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+}
+
+impl Sub for ShardSet {
+    type Output = Self;
+
+    #[inline]
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 }
 

@@ -44,6 +44,12 @@ pub enum DiskOp {
     Sync {
         file: FileId,
     },
+    /// Starts the written part of a range on its way to the disk. It promises nothing.
+    StartWriteback {
+        file: FileId,
+        offset: u64,
+        len: u32,
+    },
     /// Makes a directory's entries durable.
     SyncDirectory {
         directory: FileId,

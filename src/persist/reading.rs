@@ -119,6 +119,8 @@ pub enum Item<'a> {
     /// One command, or a whole transaction.
     Commands(&'a [u8]),
     Frame(Frame<'a>),
+    /// An RDB has ended.
+    End,
 }
 
 /// Bytes at the end of a file that are no part of the data.
@@ -207,7 +209,10 @@ impl<'a> Reading<'a> {
                 let (path, offset) = (&self.path, reader.offset());
                 match reader.next_record().map_err(|error| LoadError::Rdb { path: path.clone(), error })? {
                     Some(record) => visit(Item::Record(record)).map_err(complaint(path, offset))?,
-                    None => self.end_rdb(),
+                    None => {
+                        visit(Item::End).map_err(complaint(path, offset))?;
+                        self.end_rdb();
+                    }
                 }
             }
             Some(Part::Commands(..)) => self.step_commands(visit)?,

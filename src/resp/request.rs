@@ -55,9 +55,15 @@ pub enum Request {
 pub struct Parser {
     checked: usize,
     arguments_left: usize,
+    expected_len: usize,
 }
 
 impl Parser {
+    /// After `Incomplete`: the least that the request will take, going by the lengths that it claims.
+    pub fn expected_len(&self) -> usize {
+        self.expected_len
+    }
+
     /// Reads the request at the start of `input`. After `Incomplete`, pass the same bytes and more.
     #[inline]
     pub fn parse<'a>(
@@ -81,7 +87,7 @@ impl Parser {
         if count > 10 && !limits.authenticated {
             return Err(ProtocolError::UnauthenticatedCount);
         }
-        *self = Self { checked: start, arguments_left: count.max(0) as usize };
+        *self = Self { checked: start, arguments_left: count.max(0) as usize, expected_len: 0 };
         let before = arguments.len();
         if self.advance(input, limits, |argument| arguments.push(argument))? {
             return Ok(Request::Array(self.checked));
@@ -111,6 +117,7 @@ impl Parser {
                 return Err(ProtocolError::UnauthenticatedLength);
             }
             if input.len() - start < len + 2 {
+                self.expected_len = start + len + 2;
                 return Ok(false);
             }
             found(&input[start..start + len]);

@@ -11,7 +11,7 @@ use super::ring::Ring;
 use super::sockets::Listener;
 use super::tls::Tls;
 use super::{Backend, spawn};
-use crate::config::IoBackend;
+use crate::config::{IoBackend, Pinning};
 use crate::engine::Engine;
 use crate::engine::saving::COORDINATING_CORE;
 use crate::server::{Handover, Worker};
@@ -37,7 +37,10 @@ pub fn start(
     let (allowed_cpus, listeners) = (CpuSet::allowed(), Arc::from(listeners));
     let (cpus, (report, reports)) = (allowed_cpus.members(), mpsc::channel());
     // With CPUs to spare, pinning would crowd every server on the machine onto the first ones.
-    let pins = cpus.len() <= engine.shard_count();
+    let pins = match engine.config().pin_cores {
+        Pinning::Auto => cpus.len() <= engine.shard_count(),
+        choice => choice == Pinning::Yes,
+    };
     for index in 0..engine.shard_count() {
         let core = CoreThread {
             engine: engine.clone(),
@@ -109,8 +112,7 @@ fn alternate(mut worker: Worker, mut io: impl Backend) -> ! {
     loop {
         let started = std::time::Instant::now();
         worker.turn(&mut io);
-        // Background work gets half as much time as requests took, as it does from glommio.
-        let until = started.elapsed() * 3 / 2;
+        let until = started.elapsed() * 100 / (100 - worker.background_percent());
         while worker.has_background_work() {
             worker.background_step(&mut io);
             if started.elapsed() >= until {
@@ -120,7 +122,7 @@ fn alternate(mut worker: Worker, mut io: impl Backend) -> ! {
     }
 }
 
-fn remedy(error: &io::Error) -> &'static str {
+pub(super) fn remedy(error: &io::Error) -> &'static str {
     match error.kind() {
         ErrorKind::PermissionDenied => {
             "allow io_uring_setup, io_uring_enter and io_uring_register in the seccomp profile, and check sysctl kernel.io_uring_disabled"

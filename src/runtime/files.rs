@@ -55,6 +55,15 @@ impl FileSystem for RealFiles {
                 return Ok(borrowed(*file).write_at(&buffer[*start..], *offset)? as u64);
             }
             DiskOp::Sync { file } => borrowed(*file).sync_data()?,
+            DiskOp::StartWriteback { file, offset, len } => {
+                // SAFETY: the call takes no pointer.
+                if unsafe {
+                    libc::sync_file_range(*file, *offset as i64, (*len).into(), libc::SYNC_FILE_RANGE_WRITE)
+                } != 0
+                {
+                    return Err(io::Error::last_os_error());
+                }
+            }
             DiskOp::SyncDirectory { directory } => borrowed(*directory).sync_all()?,
             DiskOp::Close { file } => drop(ManuallyDrop::into_inner(borrowed(*file))),
             DiskOp::Rename { from, to } => fs::rename(from, to)?,

@@ -12,6 +12,7 @@ pub mod files;
 mod footprint;
 mod host;
 mod metrics;
+pub mod probe;
 mod ring;
 mod sockets;
 mod supervisor;
@@ -85,11 +86,14 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     spawn("purger", move || footprint::watch(&purging))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     let following = engine.clone();
-    spawn("link", move || server::replication::follow_primaries(&following))
+    spawn("link", move || server::replication::follow_primaries(&following, run_apart))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
-        Ok(recovered) => loading.schedule(|_| *handover.lock() = Some(recovered)),
+        Ok(recovered) => {
+            *handover.lock() = Some(recovered);
+            loading.poke_all();
+        }
         Err(error) => loading.saving.end(Err(error.to_string())),
     })
     .map_err(|error| format!("cannot start a thread: {error}"))?;
@@ -122,6 +126,12 @@ fn fit_descriptors(config: &mut Config) {
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
     thread::Builder::new().name(name.into()).stack_size(STACK_BYTES).spawn(work).map(drop)
+}
+
+/// Does nothing if there is no thread to be had.
+fn run_apart(work: &mut (dyn FnMut() + Send)) {
+    let builder = thread::Builder::new().name("sync".into()).stack_size(STACK_BYTES);
+    thread::scope(|scope| drop(builder.spawn_scoped(scope, work)));
 }
 
 fn watch_signals(engine: &Arc<Engine>) -> std::io::Result<()> {

@@ -6,6 +6,11 @@ use crate::config::OutputLimit;
 use crate::engine::Client;
 use crate::resp::Parser;
 
+/// A length that a client only claims may take this much memory.
+const FORESEEN_BYTES_MAX: usize = 256 << 10;
+/// What may arrive together with the end of a request.
+const FOLLOWING_BYTES: usize = 16 << 10;
+
 pub struct Connection {
     pub token: Token,
     pub client: Client,
@@ -60,6 +65,15 @@ impl Connection {
     #[inline]
     pub fn pending_input(&self) -> usize {
         self.input.len() - self.input_start
+    }
+
+    /// Makes room for the rest of a long request at once, which spares copying it as it grows.
+    #[inline]
+    pub fn expect_input(&mut self) {
+        let missing = self.parser.expected_len().saturating_sub(self.pending_input());
+        if (1..=FORESEEN_BYTES_MAX).contains(&missing) && self.input.capacity() - self.input.len() < missing {
+            self.input.reserve(missing + FOLLOWING_BYTES);
+        }
     }
 
     #[inline]

@@ -57,7 +57,10 @@ impl<'a> Turn<'a> {
         (connection.last_active_at, connection.last_input_at) = (self.local.now, self.local.now);
         if connection.pending_input() == 0 && connection.can_run() {
             let consumed = self.run_requests(&mut connection, bytes);
-            connection.input.extend_from_slice(&bytes[consumed..]);
+            if consumed < bytes.len() {
+                connection.expect_input();
+                connection.input.extend_from_slice(&bytes[consumed..]);
+            }
         } else if !connection.client.quitting {
             connection.input.extend_from_slice(bytes);
             self.run_pending_input(&mut connection);
@@ -99,10 +102,16 @@ impl<'a> Turn<'a> {
         start += self.run_requests(connection, &input[start..]);
         // Moving the rest only once it is the smaller part keeps a deep pipeline linear.
         if start >= input.len() - start {
-            input.drain(..std::mem::take(&mut start));
-            input.shrink_to(KEPT_INPUT_BYTES_MAX.max(2 * input.len()));
+            let is_oversized = input.capacity() > KEPT_INPUT_BYTES_MAX.max(2 * (input.len() - start));
+            if is_oversized && start > 0 {
+                input = input[start..].to_vec();
+            } else {
+                input.drain(..start);
+            }
+            start = 0;
         }
         (connection.input, connection.input_start) = (input, start);
+        connection.expect_input();
     }
 
     /// Puts a connection back after any change to it, and sees to what follows from that.

@@ -1,6 +1,7 @@
 //! Joins tickets to the core's log, and the log's progress to the replies that wait for it.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use std::time::Duration;
 
 use super::{DiskUser, Turn};
 use crate::config::AppendFsync;
@@ -112,19 +113,38 @@ impl<'a> Turn<'a> {
         self.core.log.complete(completion);
     }
 
+    /// How much longer the log's next group waits for more frames.
+    #[inline]
+    pub(super) fn group_window_left(&self) -> Option<Duration> {
+        let waited = self.engine.clock.micros_since(self.core.group_started?);
+        let left = self.local.config.aof_group_commit_micros.saturating_sub(waited);
+        (left > 0).then(|| Duration::from_micros(left))
+    }
+
     pub(super) fn advance_log(&mut self) {
+        self.core.is_gathering = false;
         if self.core.log.is_idle() {
             return;
         }
         let (engine, saving) = (self.engine, &self.engine.saving);
-        let turn =
-            LogTurn { watermarks: &engine.watermarks, policy: self.sync_policy(), now: self.local.now };
+        if self.local.config.aof_group_commit_micros > 0 && self.core.log.is_filling() {
+            self.core.group_started.get_or_insert_with(|| engine.clock.stamp());
+        }
+        let is_gathering = self.group_window_left().is_some();
+        let turn = LogTurn {
+            watermarks: &engine.watermarks,
+            policy: self.sync_policy(),
+            now: self.local.now,
+            is_gathering,
+        };
+        self.core.is_gathering = is_gathering;
         let progress = self.core.log.advance(&turn, |op| {
             if matches!(op, DiskOp::Sync { .. }) {
                 self.core.sync_started = engine.clock.stamp();
             }
             self.io.disk(DiskUser::Log, op);
         });
+        self.core.group_started.take_if(|_| !self.core.log.is_filling());
         if let bytes @ 1.. = self.core.log.take_appended_bytes() {
             saving.log_bytes.fetch_add(bytes, Relaxed);
         }

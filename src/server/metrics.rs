@@ -91,6 +91,7 @@ pub fn render(engine: &Engine) -> String {
     let mut page = Page::default();
     process(engine, &mut page);
     persistence(engine, &mut page);
+    replication(engine, &mut page);
     for (name, help, counter) in TOTALS {
         page.single(name, help, engine.total(counter));
     }
@@ -149,5 +150,24 @@ fn persistence(engine: &Engine, page: &mut Page) {
         engine,
         ("snapshot_step_duration_seconds", "Time for which a snapshot holds a shard at once.", |stats| &stats.snapshot_steps.durations),
         engine.total(|stats| &stats.snapshot_steps.nanos),
+    );
+}
+
+fn replication(engine: &Engine, page: &mut Page) {
+    let (replication, flag) = (&engine.replication, u8::from);
+    page.single("is_replica", "Whether the server has a primary.", flag(replication.is_replica()));
+    page.single(
+        "replica_link_down",
+        "Whether it has one and is not following it.",
+        flag(replication.is_stale()),
+    );
+    let feed = replication.feed.lock();
+    let online = || feed.followers.values().filter(|follower| follower.is_online());
+    let behind = online().map(|follower| feed.offset().saturating_sub(follower.acknowledged_offset)).max();
+    page.single("replicas_online", "Replicas that follow this server's stream.", online().count());
+    page.single(
+        "replicas_behind_bytes",
+        "What the slowest of them has yet to acknowledge.",
+        behind.unwrap_or(0),
     );
 }

@@ -11,6 +11,7 @@ mod io;
 mod lifecycle;
 pub mod load;
 mod logging;
+mod lookahead;
 pub mod metrics;
 mod output;
 pub mod replication;
@@ -89,6 +90,11 @@ struct Core {
     links: replication::Links,
     room: room::Room,
     turns: u64,
+    /// As `Clock::stamp`s: when something last happened, and when the log's next group got its first frame.
+    last_event: u64,
+    group_started: Option<u64>,
+    /// That group was held back in the last turn.
+    is_gathering: bool,
     next_tick: i64,
     coordinator: Option<Coordinator>,
     /// The client of the server's own work.
@@ -128,6 +134,9 @@ impl Worker {
             links: replication::Links::default(),
             room: room::Room::default(),
             turns: 0,
+            last_event: 0,
+            group_started: None,
+            is_gathering: false,
             next_tick: 0,
             coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
             janitor: None,
@@ -158,6 +167,11 @@ impl Worker {
         self.with(io).background_step();
     }
 
+    /// The share of the CPU that background work gets while requests want all of it.
+    pub fn background_percent(&self) -> u32 {
+        self.local.config.background_cpu_percent
+    }
+
     /// Whether another core wants this one to take a turn.
     pub fn is_poked(&self) -> bool {
         self.engine.cores[self.local.core].mailbox.is_poked()
@@ -174,7 +188,11 @@ impl<'a> Turn<'a> {
         let sleeps = !wait.is_zero() && self.mailbox().begin_sleep();
         self.io.poll(if sleeps { wait } else { Duration::ZERO }, &mut self.core.events);
         self.mailbox().end_sleep();
-        !self.core.events.is_empty() || self.mailbox().is_poked()
+        let has_news = !self.core.events.is_empty() || self.mailbox().is_poked();
+        if has_news && self.local.config.busy_poll_micros > 0 {
+            self.core.last_event = self.engine.clock.stamp();
+        }
+        has_news
     }
 
     fn sleep_time(&self) -> Duration {
@@ -182,11 +200,14 @@ impl<'a> Turn<'a> {
         if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send || core.background.is_due() {
             return Duration::ZERO;
         }
-        if !core.links.unpoked.is_empty() {
+        let polling = self.local.config.busy_poll_micros;
+        let is_polling = polling > 0 && self.engine.clock.micros_since(core.last_event) < polling;
+        if is_polling || core.links.has_fed || !self.local.unpoked.is_empty() {
             return Duration::ZERO;
         }
         match core.posted {
             Some((_, turns_out)) if turns_out <= batch::PATIENT_TURNS => return Duration::ZERO,
+            _ if core.is_gathering => return self.group_window_left().unwrap_or_default().min(RETRY),
             Some(_) => return RETRY,
             None if !core.stalled.is_empty() || !self.local.chores.is_empty() => return RETRY,
             None => {}
@@ -214,6 +235,7 @@ impl<'a> Turn<'a> {
         }
         self.run_own_inbox();
         self.collect_batch();
+        self.look_ahead();
         while let Some(event) = self.core.events.pop_front() {
             coordinator_is_due |= matches!(event, IoEvent::Disk(DiskUser::Coordinator, _));
             self.handle(event);
@@ -232,6 +254,7 @@ impl<'a> Turn<'a> {
         self.answer_log_waiters();
         self.tend_links();
         self.flush_outputs();
+        self.engine.poke(std::mem::take(&mut self.local.unpoked));
     }
 
     fn handle(&mut self, event: IoEvent) {

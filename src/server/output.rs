@@ -6,6 +6,7 @@ use crate::resp::Reply;
 
 /// A buffer that grew past this is not kept for reuse.
 const KEPT_BYTES_MAX: usize = 64 << 10;
+const FORESEEN_BYTES_MAX: usize = 1 << 20;
 
 /// The bytes from `offset` on wait for a sequence number.
 struct Hold {
@@ -22,6 +23,8 @@ pub struct Output {
     spare: Vec<u8>,
     /// The size of the send in flight.
     sending: usize,
+    /// The size of the last send, if its buffer was too large to keep.
+    foreseen: usize,
 }
 
 impl Output {
@@ -31,6 +34,14 @@ impl Output {
         let is_covered = |last: &Hold| last.gate >= gate && (last.acknowledges || !acknowledges);
         if gate > 0 && !self.holds.back().is_some_and(is_covered) {
             self.holds.push_back(Hold { offset: self.reply.bytes.len(), gate, acknowledges });
+        }
+    }
+
+    /// A client that got large replies is likely to get more, and growing the buffer would copy them.
+    #[inline]
+    pub fn expect_replies(&mut self) {
+        if self.foreseen > KEPT_BYTES_MAX && self.reply.bytes.is_empty() {
+            self.reply.bytes = Vec::with_capacity(std::mem::take(&mut self.foreseen) + 64);
         }
     }
 
@@ -66,10 +77,10 @@ impl Output {
 
     #[inline]
     pub fn finish_send(&mut self, mut buffer: Vec<u8>) {
-        self.sending = 0;
+        self.foreseen = std::mem::take(&mut self.sending).min(FORESEEN_BYTES_MAX);
         if buffer.capacity() <= KEPT_BYTES_MAX {
             buffer.clear();
-            self.spare = buffer;
+            (self.spare, self.foreseen) = (buffer, 0);
         }
     }
 }

@@ -12,8 +12,6 @@ use crate::command::{self, renaming};
 use crate::engine::{Args, Client, Command, Flags, Parked, Place, Plan, Replies, Traits};
 use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
-/// Bounds how long a run holds its latches.
-const RUN_COMMANDS_MAX: usize = 64;
 /// Bounds how long one deep pipeline keeps a core from its other clients.
 const TURN_COMMANDS_MAX: usize = 1024;
 /// A load that ends this soon just delays the first commands; after that they get `-LOADING`.
@@ -146,7 +144,7 @@ impl Turn<'_> {
         let limits =
             RequestLimits { bulk_bytes: config.proto_max_bulk_len.min(usize::MAX >> 2), authenticated };
         let mut end = 0;
-        while parsed.len() < RUN_COMMANDS_MAX {
+        while parsed.len() < config.pipeline_batch_size {
             let first_word = words.len();
             match connection.parser.parse(&input[end..], limits, words)? {
                 Request::Array(len) if words.len() > first_word => end += len,
@@ -327,6 +325,7 @@ impl Turn<'_> {
         if receives_pushes {
             connection::take_delivery(client, output);
         }
+        output.expect_replies();
         output.hold(if borrowed.gate > self.core.gate_seen.0 { borrowed.gate } else { 0 }, plan.may_write());
 
         let mut host =

@@ -76,3 +76,23 @@ fn an_idle_server_sleeps() {
     // The bound tells sleeping from spinning, with room for an unoptimised build on a busy machine.
     assert!(cpu_in_a_second(&server) < Duration::from_millis(50));
 }
+
+#[test]
+fn the_doctor_times_the_disk_notices_a_denial_and_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let doctor = |wrapper: &[&str]| {
+        let mut command = std::process::Command::new(wrapper[0]);
+        command.args(&wrapper[1..]).arg(crate::support::holdfast_binary()).args(["doctor", "--json"]);
+        let report: Vec<serde_json::Value> =
+            serde_json::from_slice(&command.arg(dir.path()).output().unwrap().stdout).unwrap();
+        move |subject: &str| report.iter().find(|finding| finding["subject"] == subject).unwrap().clone()
+    };
+    let denied = doctor(&["python3", "-c", DENY_IO_URING]);
+    assert!(denied("io_uring")["advice"].as_str().unwrap().contains("seccomp"));
+    assert!(denied("fsync")["found"].as_str().unwrap().starts_with("median "));
+    let cramped = doctor(&["prlimit", "--nofile=100"]);
+    assert_eq!(cramped("open files")["found"], "at most 100");
+    let backend = Server::holdfast().with("io-backend", "auto").start().client().info("multiplexing_api");
+    assert_eq!(cramped("io_uring")["advice"].is_null(), backend == "io_uring");
+    assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+}

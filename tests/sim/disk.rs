@@ -256,6 +256,7 @@ impl Storage {
                     .extract_if(.., |change| change.directory == *path && change.number <= submitted_at)
                     .for_each(|change| change.apply(&mut self.durable_names));
             }
+            DiskOp::StartWriteback { .. } => {}
             DiskOp::Close { file } => drop(self.open.remove(file).expect("a descriptor is closed once")),
             DiskOp::Rename { from, to } => {
                 self.fail_on(Fault::IoErrors)?;

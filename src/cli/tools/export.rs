@@ -197,7 +197,7 @@ fn write_aof(
                 _ if !is_wanted => Ok(()),
                 // Copying waits until every file is open.
                 Item::Start => base.take().map_or(Ok(()), |base| aof.copy_if_rdb(base)),
-                Item::Record(_) => Ok(()),
+                Item::Record(_) | Item::End => Ok(()),
                 Item::Commands(commands) => aof.out.write_all(commands),
                 Item::Frame(frame) => aof.frame(frame.effects),
             };

@@ -69,7 +69,7 @@ fn print_commands(
                 time = parse_i64(value).map(|seconds| seconds.saturating_mul(1000));
                 return Ok(true);
             }
-            Item::Record(_) => return Ok(true),
+            Item::Record(_) | Item::End => return Ok(true),
         };
         let (time, mut lines) = (time.map(time_text), String::new());
         each_command(commands, |words| {

@@ -1,9 +1,10 @@
-//! The subcommands: `completions`, and `check`, `export` and `inspect`, which work on files.
+//! The subcommands: `completions` and `doctor`, and `check`, `export` and `inspect`, which work on files.
 //!
 //! Those read through the server's own recovery code. Only `check --repair` changes what it is given.
 
 mod check;
 mod completions;
+mod doctor;
 mod export;
 mod inspect;
 mod repair;
@@ -30,6 +31,8 @@ enum Tool {
     Export(export::Options),
     /// Print a log as commands with their times, or a dump's keys, largest first
     Inspect(inspect::Options),
+    /// Examine this host and time its disk, and say what to change
+    Doctor(doctor::Options),
     /// Print a script that completes holdfast's flags in a shell
     Completions(completions::Options),
 }
@@ -43,6 +46,7 @@ pub(super) fn run() -> Result<(), Failure> {
         Tool::Check(options) => check::run(&options),
         Tool::Export(options) => export::run(&options),
         Tool::Inspect(options) => inspect::run(&options),
+        Tool::Doctor(options) => doctor::run(&options),
         Tool::Completions(options) => completions::run(&options),
     };
     // A reader that stops early, such as `head`, is no failure.

@@ -206,6 +206,21 @@ impl<'a> Ctx<'a> {
         keys.for_each(|(db, at)| self.shard(at.shard).keys.table(db).prefetch_entry(at.hash));
     }
 
+    /// Visits keys in order, each after a few of them have been fetched together.
+    #[inline]
+    pub fn each_key(&mut self, keys: &[&[u8]], mut visit: impl FnMut(&mut Self, &[u8])) {
+        const GROUP: usize = 16;
+        for group in keys.chunks(GROUP) {
+            let places: SmallVec<[_; GROUP]> = group.iter().map(|key| self.engine.place_of(key)).collect();
+            self.prefetch(places.iter().map(|&place| (self.client.db, place)));
+            for (key, place) in group.iter().zip(places) {
+                self.routed = (key.as_ptr().addr(), key.len(), place);
+                visit(self, key);
+            }
+        }
+        self.routed = Default::default();
+    }
+
     /// The row of the running command.
     pub fn command(&self) -> &'static Command {
         self.call.command.expect("only commands ask")

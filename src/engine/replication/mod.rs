@@ -19,7 +19,7 @@ pub use feed::Feed;
 pub use follower::{Announcement, Follower, SyncFile, SyncStage};
 
 use super::saving::{Job, Running};
-use super::{Ctx, Engine, Handle, Peer, ShardSet};
+use super::{Ctx, Engine, Handle, Mode, Peer, ShardSet};
 use crate::config::{Config, Endpoint};
 use crate::persist::snapshot::Snapshot;
 
@@ -157,7 +157,7 @@ impl Ctx<'_> {
             } else if !was_replica {
                 feed.drop_followers(engine);
             }
-            engine.sequencer.lock().feed_is_on = primary.is_none() && feed.is_active();
+            engine.sequencer.lock().set_mode(engine, Mode::FEEDING, primary.is_none() && feed.is_active());
             self.set_config(self.config().with_primary(primary));
             replication.upstream_changed.notify_all();
         }
@@ -192,7 +192,7 @@ impl Ctx<'_> {
                     feed.restart(new_id(), offset, 0);
                     (feed.pinged_at, feed.followed_at) = (self.now(), self.now());
                 }
-                sequencer.feed_is_on = true;
+                sequencer.set_mode(engine, Mode::FEEDING, true);
             }
             feed.cut(sequencer.number_for_feed(engine));
         }
@@ -205,7 +205,7 @@ impl Ctx<'_> {
     pub fn stop_feed(&mut self) {
         let mut feed = self.engine.replication.feed.lock();
         if feed.followers.is_empty() && !self.engine.replication.is_replica() {
-            self.engine.sequencer.lock().feed_is_on = false;
+            self.engine.sequencer.lock().set_mode(self.engine, Mode::FEEDING, false);
             feed.deactivate(self.engine);
         }
     }

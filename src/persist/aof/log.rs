@@ -54,6 +54,8 @@ pub struct LogTurn<'a> {
     pub watermarks: &'a Watermarks,
     pub policy: SyncPolicy,
     pub now: i64,
+    /// The next group is to wait for more frames.
+    pub is_gathering: bool,
 }
 
 #[derive(Default)]
@@ -138,6 +140,11 @@ impl Log {
 
     pub fn is_idle(&self) -> bool {
         self.segment.is_none() && self.order.is_none()
+    }
+
+    /// Whether frames wait for the next write.
+    pub fn is_filling(&self) -> bool {
+        !self.filling.frames.is_empty()
     }
 
     pub fn is_syncing(&self) -> bool {
@@ -228,7 +235,8 @@ impl Log {
             progress.watermark_rose |= self.publish_floors(turn.watermarks);
         }
         let Some(segment) = self.segment else { return progress };
-        if self.writing.is_none() && !matches!(self.order, Some(LogOrder::Switch(_))) {
+        let may_write = self.order.map_or(!turn.is_gathering, |order| !matches!(order, LogOrder::Switch(_)));
+        if self.writing.is_none() && may_write {
             self.start_write(segment, synced, turn.now, &mut submit);
         }
         let is_due = match turn.policy {

@@ -2,6 +2,8 @@
 
 use std::io::{self, BufRead};
 
+use smallvec::SmallVec;
+
 use crate::persist::FileReader;
 use crate::resp::{Parser, Request, RequestLimits};
 
@@ -25,14 +27,14 @@ pub enum Unit {
     Malformed,
 }
 
-/// The command or annotation at the start of `bytes`. A command's words replace those in `words`.
+/// The command or annotation at the start of `bytes`. A command's words are appended.
 fn first_line<'a>(bytes: &'a [u8], words: &mut Vec<&'a [u8]>) -> Unit {
-    words.clear();
+    let before = words.len();
     match bytes.first() {
         None => Unit::Torn,
         Some(b'#') => memchr::memchr(b'\n', bytes).map_or(Unit::Torn, |end| Unit::Annotation(end + 1)),
         Some(b'*') => match Parser::default().parse(bytes, RequestLimits::NONE, words) {
-            Ok(Request::Array(len)) if !words.is_empty() && bytes[..len].ends_with(b"\r\n") => {
+            Ok(Request::Array(len)) if words.len() > before && bytes[..len].ends_with(b"\r\n") => {
                 Unit::Commands(len)
             }
             Ok(Request::Incomplete) => Unit::Torn,
@@ -45,6 +47,7 @@ fn first_line<'a>(bytes: &'a [u8], words: &mut Vec<&'a [u8]>) -> Unit {
 fn first_unit(bytes: &[u8]) -> Unit {
     let (mut words, mut end) = (Vec::new(), 0);
     loop {
+        words.clear();
         let line = first_line(&bytes[end..], &mut words);
         let is = |name: &str| words[0].eq_ignore_ascii_case(name.as_bytes());
         match line {
@@ -88,16 +91,34 @@ fn has_only_zeros(reader: &mut FileReader<'_>) -> io::Result<bool> {
 
 /// Passes the words of each command in `bytes` to `visit`.
 pub fn each_command(
-    mut bytes: &[u8],
+    bytes: &[u8],
     mut visit: impl FnMut(&[&[u8]]) -> Result<(), String>,
 ) -> Result<(), String> {
-    let mut words = Vec::new();
+    each_group(bytes, |group| group.iter().try_for_each(|words| visit(words)))
+}
+
+/// As `each_command`, several at a time.
+pub fn each_group(
+    mut bytes: &[u8],
+    mut visit: impl FnMut(&[&[&[u8]]]) -> Result<(), String>,
+) -> Result<(), String> {
+    const GROUP_MAX: usize = 32;
+    let (mut words, mut ends) = (Vec::with_capacity(4 * GROUP_MAX), SmallVec::<[usize; GROUP_MAX]>::new());
     while !bytes.is_empty() {
-        match first_line(bytes, &mut words) {
-            Unit::Commands(len) => visit(&words).map(|()| bytes.consume(len))?,
-            Unit::Annotation(len) => bytes.consume(len),
-            _ => return Err("a frame holds something other than commands".into()),
+        while !bytes.is_empty() && ends.len() < GROUP_MAX {
+            match first_line(bytes, &mut words) {
+                Unit::Commands(len) => {
+                    ends.push(words.len());
+                    bytes.consume(len);
+                }
+                Unit::Annotation(len) => bytes.consume(len),
+                _ => return Err("a frame holds something other than commands".into()),
+            }
         }
+        let mut start = 0;
+        let group = ends.drain(..).map(|end| &words[std::mem::replace(&mut start, end)..end]);
+        visit(&group.collect::<SmallVec<[_; GROUP_MAX]>>())?;
+        words.clear();
     }
     Ok(())
 }

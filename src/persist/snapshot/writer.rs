@@ -12,9 +12,11 @@ use super::{Format, PIECE_BYTES, Piece, Snapshot};
 use crate::persist::aof::plain::checksum_line;
 use crate::persist::disk::parent;
 use crate::persist::rdb::{self, Checksum};
-use crate::persist::{Disk, FileId, FileSystem, OpenMode, block_on, until};
+use crate::persist::{Disk, DiskOp, FileId, FileSystem, OpenMode, block_on, until};
 
 const HEADER_BYTES: u64 = 9;
+/// Written out as it goes, a file leaves little for its last fsync, which the log's fsyncs would queue behind.
+const WRITEBACK_BYTES: u64 = 2 << 20;
 
 struct Lane {
     path: PathBuf,
@@ -30,6 +32,8 @@ struct Writer<'a> {
     target: &'a Path,
     /// The first becomes the RDB.
     lanes: Vec<Lane>,
+    /// How much of that is on its way to the disk.
+    written_back: u64,
 }
 
 /// The sole right, among the servers that share a directory, to a dump's temporary files.
@@ -80,7 +84,7 @@ pub async fn write_snapshot(
     target: &Path,
     made_room: impl Fn(),
 ) -> io::Result<u64> {
-    let mut writer = Writer { disk, target, lanes: Vec::new() };
+    let mut writer = Writer { disk, target, lanes: Vec::new(), written_back: 0 };
     let outcome = writer.write(snapshot, &made_room).await;
     if outcome.is_err() {
         snapshot.abandon();
@@ -114,6 +118,9 @@ impl Writer<'_> {
                 Some(piece) => self.append(piece).await?,
                 None => break,
             }
+            if snapshot.cut.is_durable {
+                self.write_back().await;
+            }
         }
         let header = if is_rdb { rdb::header(snapshot.version.load(Relaxed)).to_vec() } else { Vec::new() };
         let mut checksum = Checksum::of(&header);
@@ -136,6 +143,15 @@ impl Writer<'_> {
         self.disk.sync(main.file).await?;
         self.disk.publish(&main.path, self.target).await?;
         Ok(len)
+    }
+
+    /// A failure will show in the fsync.
+    async fn write_back(&mut self) {
+        let (file, offset) = (self.lanes[0].file, self.written_back);
+        if self.lanes[0].len - offset >= WRITEBACK_BYTES {
+            self.written_back += WRITEBACK_BYTES;
+            self.disk.perform(DiskOp::StartWriteback { file, offset, len: WRITEBACK_BYTES as u32 }).await;
+        }
     }
 
     async fn add_lane(&mut self, len: u64) -> io::Result<usize> {

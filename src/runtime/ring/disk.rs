@@ -51,6 +51,10 @@ impl InFlight {
                     .build()
             }
             DiskOp::Sync { file } => opcode::Fsync::new(Fd(*file)).flags(FsyncFlags::DATASYNC).build(),
+            DiskOp::StartWriteback { file, offset, len } => opcode::SyncFileRange::new(Fd(*file), *len)
+                .offset(*offset)
+                .flags(libc::SYNC_FILE_RANGE_WRITE)
+                .build(),
             DiskOp::SyncDirectory { directory } => opcode::Fsync::new(Fd(*directory)).build(),
             DiskOp::Close { file } => opcode::Close::new(Fd(*file)).build(),
             DiskOp::Rename { from, to } => {

@@ -92,8 +92,8 @@ impl Task {
     async fn run(mut self, handover: Handover) {
         let engine = self.engine.clone();
         let is_stopping = || engine.saving.state().shutdown.is_some();
-        let Some(recovered) =
-            until(|| handover.lock().take().map(Some).or(is_stopping().then_some(None))).await
+        let take_recovered = || handover.lock().take();
+        let Some(recovered) = until(|| take_recovered().map(Some).or(is_stopping().then_some(None))).await
         else {
             // A partly loaded data set must not be saved.
             return engine.saving.end(Ok(()));

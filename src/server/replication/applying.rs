@@ -215,7 +215,7 @@ impl Turn<'_> {
             feed.relay(source, client.db);
             feed.trim(engine, self.local.config.repl_backlog_size);
             applying.offset = feed.offset();
-            self.core.links.unpoked |= feed.cores();
+            self.local.unpoked |= feed.cores() - ShardSet::of(self.local.core);
         }
         match failure {
             // Its own clients may have put anything in the way, and a full sync would lose their writes.

@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use crate::engine::Ticket;
 use crate::engine::replication::{Feed, Follower, SyncFile, SyncStage};
+use crate::engine::{ShardSet, Ticket};
 use crate::persist::{Completion, DiskOp};
 use crate::server::connection::Connection;
 use crate::server::{DiskUser, Token, Turn};
@@ -37,7 +37,8 @@ impl Turn<'_> {
         feed.gate = feed.gate.max(ticket.sequence.unwrap_or(0));
         feed.merge(number, &mut self.local.effects);
         feed.trim(self.engine, self.local.config.repl_backlog_size);
-        self.core.links.unpoked |= feed.cores();
+        self.local.unpoked |= feed.cores() - ShardSet::of(self.local.core);
+        self.core.links.has_fed = true;
     }
 
     pub(super) fn feed_replicas(&mut self) {

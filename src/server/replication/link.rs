@@ -14,7 +14,10 @@ const RETRY_MAX: Duration = Duration::from_secs(32);
 const POLL: Duration = Duration::from_millis(2);
 
 /// Blocks for ever. While the server is a primary, it sleeps.
-pub fn follow_primaries(engine: &Engine) -> ! {
+///
+/// `apart` runs its argument on a thread that then ends. Cores can reuse the pages of the loaded data only once
+/// the thread that allocated them is gone.
+pub fn follow_primaries(engine: &Engine, apart: impl Fn(&mut (dyn FnMut() + Send))) -> ! {
     let replication = &engine.replication;
     let (mut penalty, mut last_generation) = (Duration::ZERO, 0);
     loop {
@@ -28,7 +31,8 @@ pub fn follow_primaries(engine: &Engine) -> ! {
             penalty = Duration::ZERO;
         }
         let started = Instant::now();
-        let outcome = connect(engine, &primary, generation);
+        let mut outcome = Err(Failure::Link("cannot start a thread".into()));
+        apart(&mut || outcome = connect(engine, &primary, generation));
 
         let mut upstream = replication.upstream.lock();
         replication.upstream_changed.wait_while(&mut upstream, |upstream| upstream.is_on_core);

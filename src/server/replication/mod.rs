@@ -14,7 +14,7 @@ pub use link::follow_primaries;
 
 use super::Turn;
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Flags, Plan, ShardSet};
+use crate::engine::{Flags, Plan};
 use applying::Applying;
 use feeding::Feeding;
 
@@ -22,8 +22,8 @@ use feeding::Feeding;
 pub(super) struct Links {
     replicas: Vec<Feeding>,
     primary: Option<Applying>,
-    /// Cores whose replicas have yet to hear of what this core added to the stream.
-    pub unpoked: ShardSet,
+    /// The core has added to the stream since it last fed its own replicas, as background work may.
+    pub has_fed: bool,
 }
 
 impl Turn<'_> {
@@ -33,11 +33,7 @@ impl Turn<'_> {
         if self.local.core == COORDINATING_CORE && self.engine.replication.is_failing_over() {
             self.as_janitor(self.everything(), |ctx| ctx.advance_failover());
         }
-        if !self.core.links.unpoked.is_empty() {
-            let others =
-                std::mem::take(&mut self.core.links.unpoked).iter().filter(|&it| it != self.local.core);
-            others.for_each(|core| self.engine.cores[core].mailbox.poke());
-        }
+        self.core.links.has_fed = false;
         if !self.core.links.replicas.is_empty() {
             self.feed_replicas();
         }
@@ -79,7 +75,7 @@ impl Turn<'_> {
         if is_due && !self.engine.pause.is_on(now) {
             feed.pinged_at = now;
             feed.say(&["PING"]);
-            self.core.links.unpoked |= feed.cores();
+            self.local.unpoked |= feed.cores();
         }
     }
 }

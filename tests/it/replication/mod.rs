@@ -7,6 +7,8 @@ mod replica;
 mod sentinel;
 mod stream;
 
+use std::process::Command;
+
 use crate::support::{Client, Reply, Server, wait_until};
 
 fn point_at(replica: &Server, port: u16) {
@@ -68,6 +70,16 @@ fn first_difference(ours: &mut Client, theirs: &mut Client) -> Option<[Reply; 3]
             (first != second).then_some([key, ours, theirs])
         })
     })
+}
+
+fn signal(server: &Server, name: &str) {
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -{name} {}", server.pid())])
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 fn scratch_files(server: &Server) -> usize {

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use super::{assert_equal_data, attach, redis, scratch_files, wait_for_info};
+use super::{assert_equal_data, attach, redis, scratch_files, signal, wait_for_info};
 use crate::support::{Client, Server, wait_until};
 
 /// A client that has taken a snapshot, and now reads the stream.
@@ -15,16 +15,6 @@ fn tap(primary: &Server) -> Client {
     let header = (&mut reader).lines().map(Result::unwrap).find(|line| !line.is_empty()).unwrap();
     reader.read_exact(&mut vec![0; header[1..].parse().unwrap()]).unwrap();
     Client::over(socket).unwrap()
-}
-
-fn signal(server: &Server, name: &str) {
-    assert!(
-        Command::new("sh")
-            .args(["-c", &format!("kill -{name} {}", server.pid())])
-            .status()
-            .unwrap()
-            .success()
-    );
 }
 
 #[test]
