@@ -196,3 +196,10 @@ fn memtier_runs_in_cluster_mode() {
     assert!(stats.contains("cmdstat_cluster|slots:") && stats.contains("cmdstat_set:calls=3000,"), "{stats}");
     assert!(server.client().run("DBSIZE").integer() >= 200);
 }
+
+#[test]
+fn a_script_may_not_reset_the_cluster() {
+    let server = Server::holdfast().start();
+    let reply = server.client().call(&["EVAL", "return redis.call('CLUSTER', 'RESET')", "0"]);
+    assert!(reply.to_string().contains("not allowed from script"), "{reply}");
+}

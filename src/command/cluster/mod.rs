@@ -39,7 +39,7 @@ pub const COMMANDS: &[Command] = &[
     needs_bus("cluster|forget", 3, "3.0.0"),
     needs_bus("cluster|meet", -4, "3.0.0"),
     needs_bus("cluster|replicate", 3, "3.0.0"),
-    needs_bus("cluster|reset", -2, "3.0.0"),
+    Command::new("cluster|reset", -2, no_bus, "admin noscript stale", Keys::NONE).doc("3.0.0", "Is refused: Holdfast has no cluster bus."),
     needs_bus("cluster|set-config-epoch", 3, "3.0.0"),
     needs_bus("cluster|setslot", -4, "3.0.0"),
     help::row("cluster|help", "5.0.0"),
