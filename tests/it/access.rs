@@ -178,3 +178,10 @@ fn a_renamed_command_is_logged_under_its_standard_name() {
     fs::write(&path, "").unwrap();
     launcher.start().client().expect("MGET a b c n", "['1', '2', '3', '2']");
 }
+
+#[test]
+fn an_acl_file_in_a_legacy_code_page_is_reported() {
+    let server = with_text("users.acl", b"user plain on\nuser app on >m\xf6tley +@all\n").0.start();
+    assert!(server.log().contains("users.acl:2 is not UTF-8"), "{}", server.log());
+    assert_eq!(server.client().call(&[&b"AUTH"[..], b"app", b"m\xf6tley"]).text(), "OK");
+}

@@ -61,6 +61,11 @@ fn read_users(engine: &Engine, path: &Path) -> Result<Users, String> {
         .map_err(|error| format!("Error loading ACLs, opening file '{name}': {}", system_reason(&error)))?;
     let mut users = Users::new();
     for (number, line) in (1..).zip(config::lines(&text)) {
+        if str::from_utf8(line).is_err() {
+            tracing::warn!(
+                "{name}:{number} is not UTF-8: its names and passwords match only those very bytes"
+            );
+        }
         let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
         match &words[..] {
             [] | [[b'#', ..], ..] => {}
