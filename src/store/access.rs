@@ -64,12 +64,17 @@ impl AccessClock {
         (access as u8).saturating_sub(decay.min(255) as u8)
     }
 
-    /// Higher for a key that is better kept. Among keys that are used equally often, the latest use decides.
+    /// Higher for a key that is better kept. Among equal counts, one that has decayed to it beats one that was never
+    /// higher: else each new minute would drop the keys with one hit for keys with none. Then the latest use decides.
     pub fn worth(self, access: u32) -> i64 {
         // A use that another core's clock has just put in the next second is not the oldest of all.
         let ahead = Self { seconds: self.seconds.wrapping_add(1), ..self };
         match self.lfu {
-            Some(_) => (i64::from(self.frequency(access)) << 16) - i64::from(self.idle_minutes(access)),
+            Some(_) => {
+                let count = i64::from(self.frequency(access));
+                let undecayed = if count > 0 { i64::from(access as u8) } else { 0 };
+                (count << 24 | undecayed << 16) - i64::from(self.idle_minutes(access))
+            }
             None => -i64::from(ahead.idle_seconds(access)),
         }
     }
@@ -85,5 +90,19 @@ impl AccessClock {
 
     fn counted(self, count: u8) -> u32 {
         u32::from(self.minutes()) << 8 | u32::from(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hit_outlasts_one_decay_but_not_two() {
+        let at = |minute: u32| AccessClock { seconds: minute * 60, lfu: Some((10, 1)) };
+        let hit_once = at(0).used(at(0).created(), &mut fastrand::Rng::with_seed(1));
+        let beats_a_new_key = |minute| at(minute).worth(hit_once) > at(minute).worth(at(minute).created());
+        assert_eq!([0, 1, 2].map(beats_a_new_key), [true, true, false]);
+        assert!(at(100).worth(hit_once) < at(100).worth(at(50).created()));
     }
 }
