@@ -5,12 +5,14 @@
 """
 
 import argparse
+import functools
 import itertools
 import os
 import random
 import socket
 import sys
 import tempfile
+from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -92,23 +94,38 @@ def resident(contender: Contender, limit: int, saves: bool) -> str:
         return f"peak resident {peak:.3f} x maxmemory, {server.call('DBSIZE')} keys kept, {count} snapshots"
 
 
-def hits(contender: Contender, policy: str, size: int) -> str:
-    """The first two thirds of the load warm the cache, and raise maxmemory until the resident size is met."""
-    population = 5 * size // VALUE_BYTES[len(VALUE_BYTES) // 2]
+@functools.cache
+def zipf_batches(population: int) -> list[Sequence[int]]:
+    """Three reads for each key, on average."""
     weights = list(itertools.accumulate(rank**-ZIPF_EXPONENT for rank in range(1, population + 1)))
-    chance, batches, limit, misses = random.Random(2), population // BATCH_KEYS, size * 7 // 10, 0
+    chance = random.Random(2)
+    return [
+        array("I", chance.choices(range(population), cum_weights=weights, k=BATCH_KEYS))
+        for _ in range(3 * population // BATCH_KEYS)
+    ]
+
+
+def hits(contender: Contender, policy: str, population: int, size: int) -> tuple[str, int]:
+    """The first two thirds of the load warm the cache, and raise maxmemory until the resident size is met.
+
+    Also returns the resident size at the end, which may be a little more.
+    """
+    batches = zipf_batches(population)
+    warming, limit, evicted, misses = 2 * len(batches) // 3, size * 7 // 10, 0, 0
     with cache(contender, policy, limit) as (server, links):
-        for batch, link in zip(range(3 * batches), itertools.cycle(links), strict=False):
-            absent = link.missing(chance.choices(range(population), cum_weights=weights, k=BATCH_KEYS))
+        for number, (keys, link) in enumerate(zip(batches, itertools.cycle(links), strict=False)):
+            absent = link.missing(keys)
             if absent:
                 link.store({key: VALUE_BYTES[key * 7919 % len(VALUE_BYTES)] for key in absent})
-            if batch >= 2 * batches:
+            if number >= warming:
                 misses += len(absent)
-            elif batch % 20 == 0 and info(server, "used_memory") > 0.99 * limit:
+            elif number % 20 == 0 and info(server, "evicted_keys") > evicted:
                 limit += max(0, size - status_bytes(server, "VmRSS")) // 2
                 server.call(f"CONFIG SET maxmemory {limit}")
-        rate, held = 1 - misses / (batches * BATCH_KEYS), status_bytes(server, "VmRSS") / MEGABYTE
-        return f"hit rate {rate:.2%} at {held:.1f} MiB resident, {server.call('DBSIZE')} keys kept"
+                evicted = info(server, "evicted_keys")
+        rate = 1 - misses / ((len(batches) - warming) * BATCH_KEYS)
+        held, kept = status_bytes(server, "VmRSS"), server.call("DBSIZE")
+        return f"hit rate {rate:.2%} at {held / MEGABYTE:.1f} MiB resident, {kept} keys kept", held
 
 
 def main() -> None:
@@ -122,16 +139,21 @@ def main() -> None:
     parser.add_argument("--shards", default="2")
     options = parser.parse_args()
     cores, size = tuple(os.sched_getaffinity(0)), options.megabytes * MEGABYTE
-    for contender in [
+    contenders = [
         Contender("Holdfast", options.holdfast, ("--shards", options.shards), cores, cores),
         Contender("Redis", options.redis, (), cores, cores),
-    ]:
-        if options.measure == "resident":
-            for saves in [False, True]:
-                print(f"{contender.name}: {resident(contender, size, saves)}", flush=True)
-        else:
-            for policy in ["allkeys-lru", "allkeys-lfu"]:
-                print(f"{contender.name}, {policy}: {hits(contender, policy, size)}", flush=True)
+    ]
+    if options.measure == "resident":
+        for contender, saves in itertools.product(contenders, [False, True]):
+            print(f"{contender.name}: {resident(contender, size, saves)}", flush=True)
+        return
+    population = 5 * size // VALUE_BYTES[len(VALUE_BYTES) // 2]
+    for policy in ["allkeys-lfu", "allkeys-lru"]:
+        # Redis gets what Holdfast ended with, so that an overshoot is never in Holdfast's favour.
+        held = size
+        for contender in contenders:
+            report, held = hits(contender, policy, population, held)
+            print(f"{contender.name}, {policy}: {report}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 //! What the process holds of the system's memory, and giving freed memory back.
 
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, c_char, c_long, c_void};
+use std::sync::Once;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +11,10 @@ use super::used;
 
 /// A smaller fall in use is not worth a walk over the allocator's pages.
 const EBB_BYTES_MIN: usize = 2 << 20;
+
+/// mimalloc's `mi_option_page_max_reclaim`, which its bindings do not name.
+const PAGES_KEPT_OPTION: allocator::mi_option_t = 41;
+const PAGES_KEPT: c_long = 8;
 
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 static AT_STARTUP: AtomicUsize = AtomicUsize::new(0);
@@ -68,6 +73,14 @@ pub fn forgo_huge_pages() {
     unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, disables, unused, unused, unused) };
 }
 
+/// From now on a thread takes back only a few pages of each size as it frees blocks in them, and any thread may fill
+/// the rest. Otherwise one core takes new pages while another keeps the holes that its evictions left.
+pub fn share_pages() {
+    static ONCE: Once = Once::new();
+    // SAFETY: the option exists, and is one word that other threads may read as either value.
+    ONCE.call_once(|| unsafe { allocator::mi_option_set(PAGES_KEPT_OPTION, PAGES_KEPT) });
+}
+
 /// The allocator's own statistics, as it prints them.
 pub fn allocator_report() -> Vec<u8> {
     unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
@@ -98,6 +111,13 @@ impl Ebb {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_option_for_kept_pages_is_where_it_was() {
+        // SAFETY: the calls take no pointer, and ignore an option that does not exist.
+        let defaults = [0, 1].map(|next| unsafe { allocator::mi_option_get(PAGES_KEPT_OPTION + next) });
+        assert_eq!(defaults, [-1, 32], "mimalloc has renumbered its options");
+    }
 
     #[test]
     fn an_ebb_is_reported_once_and_small_waves_are_not() {

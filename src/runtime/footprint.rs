@@ -29,7 +29,10 @@ pub fn receive_buffers(config: &Config) -> usize {
     }
 }
 
-pub fn fit_page_size(config: &Config) {
+pub fn fit_pages(config: &Config) {
+    if config.maxmemory > 0 {
+        memory::share_pages();
+    }
     if (1..HUGE_PAGES_BYTES_PER_CORE_MIN * config.shards as u64).contains(&config.maxmemory) {
         memory::forgo_huge_pages();
     }
@@ -54,11 +57,11 @@ pub fn watch(engine: &Engine) {
         let limit = engine.config().maxmemory as usize;
         let resident = (limit > 0).then(memory::resident).flatten().unwrap_or(0);
         let config = engine.config();
-        engine.reserve.store(reserve_for(&config, resident.saturating_sub(memory::used())), Relaxed);
+        engine.reserve.store(reserve_for(&config, resident.saturating_sub(engine.exempt.bytes())), Relaxed);
         if round > 0 {
             continue;
         }
-        fit_page_size(&config);
+        fit_pages(&config);
         if ebb.has_fallen_to(memory::used()) {
             purges_left = PURGES_PER_EBB;
         }

@@ -67,7 +67,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
         config.shards = thread::available_parallelism().map_or(1, usize::from).min(SHARDS_MAX);
     }
     fit_descriptors(&mut config);
-    footprint::fit_page_size(&config);
+    footprint::fit_pages(&config);
     host::ignore_file_size_signal();
     let tls = certificates::settings(&config)?;
     let listeners = sockets::listen(&config)?;

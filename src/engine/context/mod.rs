@@ -267,8 +267,8 @@ impl<'a> Ctx<'a> {
         if config.requirepass != self.config().requirepass {
             self.set_default_password(config.requirepass.as_deref());
         }
+        self.engine.reserve.store(super::reserve_for(&config, 0), Release);
         *self.engine.config.lock() = Arc::new(config);
-        self.engine.reserve.store(0, Release);
         self.engine.config_version.fetch_add(1, Release);
         self.local.refresh_config(self.engine);
         self.access_clock = AccessClock::new(self.ticket.time, self.config());
