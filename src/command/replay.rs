@@ -63,7 +63,11 @@ impl Replay {
     pub fn apply(&mut self, ctx: &mut Ctx<'_>, item: Item<'_>) -> Result<(), String> {
         let commands = match item {
             Item::Record(record) => return self.record(ctx, record),
-            Item::End => return self.insert_staged(ctx),
+            Item::End => {
+                self.insert_staged(ctx)?;
+                ctx.shards_mut().for_each(|shard| shard.keys.shrink_to_fit());
+                return Ok(());
+            }
             Item::Commands(commands) => commands,
             Item::Start => {
                 ctx.client.db = 0;
@@ -116,7 +120,12 @@ impl Replay {
             Record::Aux { name: b"lua", value } if self.is_lenient => {
                 self.run(ctx, Args(&[b"SCRIPT", b"LOAD", value]), true)
             }
-            Record::Aux { .. } => Ok(()),
+            Record::Size { db, keys } if db < ctx.config().databases => {
+                let share = keys as usize / ctx.engine.shard_count();
+                ctx.shards_mut().for_each(|shard| shard.keys.expect_keys(db, share));
+                Ok(())
+            }
+            Record::Aux { .. } | Record::Size { .. } => Ok(()),
             Record::Function(source) => {
                 self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source]), false)
             }

@@ -10,7 +10,6 @@ const INDEX_SLOTS: usize = 2048;
 
 struct Table {
     commands: &'static [Command],
-    rows: usize,
     index: Box<[Option<&'static Command>; INDEX_SLOTS]>,
 }
 
@@ -30,7 +29,7 @@ static TABLE: LazyLock<Table> = LazyLock::new(|| {
         let free = slots(command.name.as_bytes()).find(|&slot| index[slot].is_none());
         index[free.expect("the index has room")] = Some(command);
     }
-    Table { commands, rows: rows.len(), index }
+    Table { commands, index }
 });
 
 #[inline]
@@ -55,11 +54,6 @@ pub fn rows() -> impl Iterator<Item = &'static Command> {
     commands().iter().flat_map(|command| std::iter::once(command).chain(command.subcommands))
 }
 
-/// One more than the highest command id.
-pub fn row_count() -> usize {
-    TABLE.rows
-}
-
 /// A top-level command by its name, in any case.
 #[inline]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
@@ -77,7 +71,11 @@ mod tests {
 
     #[test]
     fn every_row_is_documented_and_reachable() {
-        assert_eq!(rows().count(), row_count(), "a subcommand has no container");
+        assert_eq!(
+            rows().count(),
+            FAMILIES.iter().map(|(_, rows)| rows.len()).sum::<usize>(),
+            "a subcommand has no container"
+        );
         for row in rows() {
             let upper = row.name.to_uppercase();
             let mut names = upper.split('|').map(str::as_bytes);

@@ -19,6 +19,7 @@ use crate::resp::{Protocol, Reply};
 
 /// Commands whose keys are fetched from memory together.
 const PREFETCH_GROUP: usize = 32;
+const KEPT_REPLY_BYTES_MAX: usize = 128 << 10;
 
 /// A descriptor in the global list. It does not keep its batch alive for shards that have no part in it.
 #[derive(Default)]
@@ -88,6 +89,23 @@ impl Batch {
             plan: Plan::NOTHING,
             parts_left: AtomicUsize::new(0),
         }
+    }
+
+    /// Empties it, and keeps its buffers.
+    fn clear(&mut self) {
+        for part in self.plan.shards.iter() {
+            let Part { commands, replies, effects, ends } = self.parts[part].get_mut();
+            commands.clear();
+            replies.bytes.clear();
+            replies.bytes.shrink_to(KEPT_REPLY_BYTES_MAX);
+            effects.clear();
+            ends.clear();
+        }
+        self.bytes.clear();
+        self.words.clear();
+        self.commands.clear();
+        self.runs.clear();
+        self.plan = Plan::NOTHING;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -179,6 +197,13 @@ pub trait Collector {
 impl Posted {
     pub fn batch(&self) -> &Batch {
         &self.batch
+    }
+
+    /// The batch, empty, for the next turn. `None` if the last shard to run it has yet to let go.
+    pub fn recycle(self) -> Option<Batch> {
+        let mut batch = Arc::into_inner(self.batch)?;
+        batch.clear();
+        Some(batch)
     }
 
     pub fn command_count(&self) -> usize {

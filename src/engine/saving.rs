@@ -319,6 +319,12 @@ impl Ctx<'_> {
         for source in self.engine.scripts.libraries.lock().iter() {
             encoder.function(&mut preamble, source);
         }
+        // Redis 7.4 applies only the last size, to the database of the first key.
+        for db in (0..self.config().databases).rev() {
+            let tables = || self.shards().map(|shard| shard.keys.table(db));
+            let keys = tables().map(|table| table.len()).sum();
+            encoder.size(&mut preamble, db, keys, tables().map(|table| table.deadlines().0).sum());
+        }
         Cut {
             // The primary may yet give an expired key more time.
             time: if replication.is_replica() { i64::MIN } else { self.now() },

@@ -15,6 +15,8 @@ use super::{FileReader, FileSystem};
 use crate::config::Config;
 use crate::store::value::Limits;
 
+const TABLE_BYTES_PER_KEY_MAX: u64 = 24;
+
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     #[error("cannot load {}: {error}", path.display())]
@@ -162,6 +164,8 @@ pub struct Reading<'a> {
     begun_bytes: u64,
     part_bytes: u64,
     total_bytes: u64,
+    /// How many more keys the files may claim, so that a false count takes no more memory than their size.
+    keys_possible: u64,
 }
 
 impl<'a> Reading<'a> {
@@ -175,8 +179,10 @@ impl<'a> Reading<'a> {
             let reader = FileReader::open(files, &path).map_err(LoadError::io(&path))?;
             waiting.push_back((path, reader));
         }
+        let total_bytes = waiting.iter().map(|(_, reader)| reader.len).sum();
         Ok(Self {
-            total_bytes: waiting.iter().map(|(_, reader)| reader.len).sum(),
+            total_bytes,
+            keys_possible: total_bytes / TABLE_BYTES_PER_KEY_MAX,
             origin,
             limits,
             verifies_checksums: true,
@@ -208,6 +214,11 @@ impl<'a> Reading<'a> {
             Some(Part::Rdb(reader)) => {
                 let (path, offset) = (&self.path, reader.offset());
                 match reader.next_record().map_err(|error| LoadError::Rdb { path: path.clone(), error })? {
+                    Some(Record::Size { db, keys }) => {
+                        let keys = keys.min(self.keys_possible);
+                        self.keys_possible -= keys;
+                        visit(Item::Record(Record::Size { db, keys })).map_err(complaint(path, offset))?;
+                    }
                     Some(record) => visit(Item::Record(record)).map_err(complaint(path, offset))?,
                     None => {
                         visit(Item::End).map_err(complaint(path, offset))?;

@@ -82,7 +82,8 @@ impl Turn<'_> {
         if self.core.staged.is_empty() || self.core.posted.is_some() {
             return;
         }
-        let batch = std::mem::replace(&mut self.core.staged, Batch::new(self.engine.shard_count()));
+        let next = self.core.spare_batch.take().unwrap_or_else(|| Batch::new(self.engine.shard_count()));
+        let batch = std::mem::replace(&mut self.core.staged, next);
         if batch.plan().may_write() && self.core.log.is_behind(self.local.now) {
             return self.unstage(&batch);
         }
@@ -143,5 +144,6 @@ impl Turn<'_> {
         self.stats().posted_commands.add(posted.command_count() as u64);
         posted.collect(&mut self.local.effects, &mut self.core.connections);
         self.log_effects(posted.ticket);
+        self.core.spare_batch = posted.recycle();
     }
 }

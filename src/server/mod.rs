@@ -78,6 +78,8 @@ struct Core {
     /// Clients in `WAIT` or `WAITAOF`.
     log_waiters: Vec<Arc<Waiter>>,
     staged: Batch,
+    /// Dropped on each tick, since a burst may have made it large.
+    spare_batch: Option<Batch>,
     /// The batch that is out, and for how many turns.
     posted: Option<(Posted, u32)>,
     log: Log,
@@ -126,6 +128,7 @@ impl Worker {
             log_waiters: Vec::new(),
             log_is_behind: false,
             staged: Batch::new(engine.shard_count()),
+            spare_batch: None,
             posted: None,
             log: Log::new(index),
             sync_started: 0,
@@ -292,6 +295,9 @@ impl<'a> Turn<'a> {
         let is_due = !(now + 1..=now + period).contains(&self.core.next_tick);
         if is_due {
             self.core.next_tick = now + period;
+            if self.core.spare_batch.take().is_some() && self.core.staged.is_empty() {
+                self.core.staged = Batch::new(self.engine.shard_count());
+            }
             self.sweep_connections();
             self.tend_memory();
             self.tend_feed();

@@ -100,6 +100,16 @@ impl Keyspace {
         self.databases[db].table.entry_mut(slot).set_access(access);
     }
 
+    /// Makes room in an empty database, which spares the splits of growing.
+    pub fn expect_keys(&mut self, db: usize, count: usize) {
+        self.databases[db].table.reserve(count);
+    }
+
+    /// Follows `expect_keys`, once they have come.
+    pub fn shrink_to_fit(&mut self) {
+        self.databases.iter_mut().for_each(|database| database.table.shrink_to_fit());
+    }
+
     /// The key must be absent.
     #[inline]
     pub fn insert(&mut self, db: usize, hash: u64, mut entry: Entry) -> Slot {

@@ -22,6 +22,11 @@ pub enum Record<'a> {
         idle_seconds: Option<u64>,
         frequency: Option<u8>,
     },
+    /// How many keys the file claims to have in a database.
+    Size {
+        db: usize,
+        keys: u64,
+    },
     /// The source of a function library.
     Function(&'a [u8]),
     Aux {
@@ -57,6 +62,7 @@ struct Attributes {
 /// A record whose strings are still in the reader's buffers.
 enum Found {
     Key(Attributes, Option<Value>),
+    Size(u64),
     Function,
     Aux,
     End,
@@ -110,6 +116,7 @@ impl<R: BufRead> Reader<R> {
                 let value = value.map_or(Loaded::Str(string), Loaded::Value);
                 Some(Record::Key { db: self.db, key: name, value, deadline, idle_seconds, frequency })
             }
+            Found::Size(keys) => Some(Record::Size { db: self.db, keys }),
             Found::Function => Some(Record::Function(string)),
             Found::Aux => Some(Record::Aux { name, value: string }),
             Found::End => None,
@@ -128,7 +135,10 @@ impl<R: BufRead> Reader<R> {
                 opcode::IDLE => attributes.idle_seconds = Some(source.length()?),
                 opcode::FREQUENCY => attributes.frequency = Some(source.byte()?),
                 opcode::SELECT_DB => self.db = usize::try_from(source.length()?).unwrap_or(usize::MAX),
-                opcode::RESIZE_DB => self.skip_numbers(2)?,
+                opcode::RESIZE_DB => {
+                    let keys = source.length()?;
+                    return self.skip_numbers(1).map(|()| Found::Size(keys));
+                }
                 opcode::SLOT_INFO => self.skip_numbers(3)?,
                 opcode::VALKEY_SLOT_IMPORT if self.values.version >= VERSION_VALKEY => {
                     return Err(Problem::Unsupported("the state of an unfinished slot import"));

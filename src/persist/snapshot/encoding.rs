@@ -51,6 +51,14 @@ impl Encoding {
         }
     }
 
+    /// Tells a loader how many keys a database is about to get, and how many of those have deadlines.
+    pub fn size(&mut self, out: &mut Vec<u8>, db: usize, keys: usize, volatile: usize) {
+        if self.format == Format::Rdb && keys > 0 {
+            self.rdb.select_db(out, db);
+            self.rdb.resize_db(out, keys, volatile);
+        }
+    }
+
     pub(super) fn select_db(&mut self, out: &mut Vec<u8>, db: usize) {
         match self.format {
             Format::Rdb => self.rdb.select_db(out, db),

@@ -204,6 +204,29 @@ impl Table {
         entry
     }
 
+    /// Lays out a table that has no segment yet, no larger than `count` keys would make it.
+    pub(super) fn reserve(&mut self, count: usize) {
+        const FULL: usize = BUCKETS_MAX * 11 / 2;
+        if self.segments.is_empty() && count > FULL {
+            let segments = count.div_ceil(FULL).next_power_of_two();
+            self.directory = (0..segments as u32).collect();
+            self.segments = (0..segments).map(|_| Segment::with_room(FULL - 1, segments.ilog2())).collect();
+            self.buckets = segments * BUCKETS_MAX;
+        }
+    }
+
+    /// Gives back the room for keys that did not come.
+    pub(super) fn shrink_to_fit(&mut self) {
+        if self.is_empty() {
+            *self = Self::new(self.hasher.clone());
+        }
+        for index in 0..self.segments.len() {
+            if self.segments[index].is_sparse() {
+                self.resize(index);
+            }
+        }
+    }
+
     #[cold]
     fn grow(&mut self, full: Option<usize>, hash: u64) {
         match full {

@@ -56,3 +56,18 @@ fn a_scan_gives_each_lasting_key_once_while_the_table_grows_and_shrinks() {
     }
     assert_eq!(seen.iter().filter(|key| key.len() == 2).count(), 2000);
 }
+
+#[test]
+fn reserved_room_holds_the_keys_and_goes_back_if_they_do_not_come() {
+    let new = || Table::new(KeyHasher::new(&mut fastrand::Rng::with_seed(3)));
+    for count in [0, 10, 20_000u32] {
+        let (mut reserved, mut grown) = (new(), new());
+        reserved.reserve(20_000);
+        for table in [&mut reserved, &mut grown] {
+            (0..count).for_each(|key| put(table, &key.to_le_bytes(), None));
+        }
+        reserved.shrink_to_fit();
+        assert!(reserved.overhead_bytes() <= grown.overhead_bytes() + 4096, "{count} keys");
+        assert!((0..count).all(|key| delete(&mut reserved, &key.to_le_bytes())) && reserved.is_empty());
+    }
+}

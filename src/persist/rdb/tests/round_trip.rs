@@ -64,6 +64,7 @@ fn records_and_attributes_come_back_in_order() {
     for expected in [
         Some(Record::Aux { name: b"ctime", value: b"12345" }),
         Some(Record::Function(b"#!lua name=lib")),
+        Some(Record::Size { db: 300, keys: 2 }),
         key(b"a", b"x", Some(9), Some(70_000), Some(200)),
         key(b"b", b"y", None, None, None),
         key(b"c", b"z", Some(2000), None, None),
