@@ -63,7 +63,11 @@ impl<'a> Turn<'a> {
             }
         } else if !connection.client.quitting {
             connection.input.extend_from_slice(bytes);
-            self.run_pending_input(&mut connection);
+            // A request over the limit must not run, even if this was its last piece.
+            let is_within = connection.pending_input() <= self.local.config.client_query_buffer_limit;
+            if is_within || connection.client.traits.contains(Traits::MASTER) {
+                self.run_pending_input(&mut connection);
+            }
         }
         self.settle(connection);
     }

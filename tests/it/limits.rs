@@ -82,6 +82,11 @@ fn slow_and_oversized_requests_harm_nobody_else() {
     let _ = connect(&server)
         .write_all(&[&b"*2\r\n$4\r\nECHO\r\n$4000000\r\n"[..], &vec![b'x'; 3 << 20]].concat());
     wait_until("it is dropped", || client.info("client_query_buffer_limit_disconnections") == "1");
+    let _ = connect(&server).write_all(
+        format!("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1048576\r\n{}\r\n", "x".repeat(1 << 20)).as_bytes(),
+    );
+    wait_until("one just over is too", || client.info("client_query_buffer_limit_disconnections") == "2");
+    client.expect("GET k", "'v'");
 }
 
 #[test]
