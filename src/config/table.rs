@@ -126,8 +126,6 @@ settings! {
     busy_poll_micros: u64 = "busy-poll-micros", Integer(0, 1_000_000), "0", Live;
     /// Most pipelined commands that share a ticket, a log frame and a prefetch.
     pipeline_batch_size: usize = "pipeline-batch-size", Integer(1, 1024), "64", Live;
-    /// Share of a busy core that snapshots, expiry and freeing may take.
-    background_cpu_percent: u32 = "background-cpu-percent", Integer(1, 50), "33", Live;
     /// Kernel interface for I/O; auto falls back to epoll where io_uring is denied.
     io_backend: IoBackend = "io-backend", OneOf, "auto", Immutable;
     /// Number of databases.

@@ -112,7 +112,8 @@ fn alternate(mut worker: Worker, mut io: impl Backend) -> ! {
     loop {
         let started = std::time::Instant::now();
         worker.turn(&mut io);
-        let until = started.elapsed() * 100 / (100 - worker.background_percent());
+        // Background work gets half as much time as requests took, as it does from glommio.
+        let until = started.elapsed() * 3 / 2;
         while worker.has_background_work() {
             worker.background_step(&mut io);
             if started.elapsed() >= until {

@@ -9,12 +9,13 @@ use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares, SharesManager};
+use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares};
 
 use super::Backend;
 use crate::server::Worker;
 
-const FOREGROUND_SHARES: u32 = 1000;
+/// Against the foreground's 1000, when both have work.
+const BACKGROUND_SHARES: usize = 500;
 /// The foreground gets a turn this often even without events, for its timers and the log.
 const BACKGROUND_STRETCH: Duration = Duration::from_millis(1);
 
@@ -43,21 +44,7 @@ impl Signal {
     }
 }
 
-/// The background's percentage of the CPU, as the foreground last read it.
-struct BackgroundShare(Cell<u32>);
-
-impl SharesManager for BackgroundShare {
-    fn shares(&self) -> usize {
-        (FOREGROUND_SHARES * self.0.get() / (100 - self.0.get())) as usize
-    }
-
-    fn adjustment_period(&self) -> Duration {
-        BACKGROUND_STRETCH
-    }
-}
-
 struct Shared<B> {
-    share: Rc<BackgroundShare>,
     parts: RefCell<(Worker, B)>,
     foreground: Signal,
     background: Signal,
@@ -76,10 +63,9 @@ impl Executor {
     /// Serves for ever.
     pub fn run(self, worker: Worker, io: impl Backend + 'static) {
         let (foreground, background) = Default::default();
-        let share = Rc::new(BackgroundShare(worker.background_percent().into()));
-        let shared = Rc::new(Shared { share, parts: RefCell::new((worker, io)), foreground, background });
+        let shared = Rc::new(Shared { parts: RefCell::new((worker, io)), foreground, background });
         self.0.run(async {
-            let shares = Shares::Dynamic(shared.share.clone());
+            let shares = Shares::Static(BACKGROUND_SHARES);
             let queue = glommio::executor().create_task_queue(shares, Latency::NotImportant, "background");
             let _task =
                 glommio::spawn_local_into(run_background(shared.clone()), queue).expect("the queue exists");
@@ -92,7 +78,6 @@ async fn run_foreground<B: Backend>(shared: &Shared<B>) {
     loop {
         let (had_events, has_background_work) = {
             let (worker, io) = &mut *shared.parts.borrow_mut();
-            shared.share.0.set(worker.background_percent());
             (worker.turn(io), worker.has_background_work())
         };
         if has_background_work {

@@ -170,11 +170,6 @@ impl Worker {
         self.with(io).background_step();
     }
 
-    /// The share of the CPU that background work gets while requests want all of it.
-    pub fn background_percent(&self) -> u32 {
-        self.local.config.background_cpu_percent
-    }
-
     /// Whether another core wants this one to take a turn.
     pub fn is_poked(&self) -> bool {
         self.engine.cores[self.local.core].mailbox.is_poked()
