@@ -54,7 +54,9 @@ def footprint(name: str, keys: int, dataset: Callable[[Names], Dataset]) -> Expe
 
 FOOTPRINTS = {
     "4 million strings": footprint("strings", 4_000_000, strings),
-    f"hashes of {ELEMENTS}": footprint("hashes", 1_000_000, lambda names: per_key("hashes", names, small_hash)),
+    f"hashes of {ELEMENTS}": footprint(
+        "hashes", 1_000_000, lambda names: per_key("hashes", names, small_hash)
+    ),
     f"sets of {ELEMENTS}": footprint("sets", 1_000_000, lambda names: per_key("sets", names, small_set)),
     f"sorted sets of {ELEMENTS}": footprint(
         "zsets", 1_000_000, lambda names: per_key("zsets", names, small_sorted_set)

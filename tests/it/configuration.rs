@@ -93,3 +93,21 @@ fn there_is_nothing_to_rewrite_without_a_file() {
     let server = Server::holdfast().start();
     server.client().expect("CONFIG REWRITE", "-ERR The server is running without a config file");
 }
+
+#[test]
+fn each_tuning_profile_starts_a_server() {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tuning/profiles");
+    for profile in crate::support::files::with_extension(&directory, "conf") {
+        Server::holdfast().with_file(&profile).start().client().expect("SET a 1", "+OK");
+    }
+}
+
+#[test]
+fn a_write_waits_out_the_group_commit_window_and_is_then_kept() {
+    let server = Server::holdfast().with_log("always").with("aof-group-commit-micros", 100_000).start();
+    let mut db = server.client();
+    let started = std::time::Instant::now();
+    db.expect("SET a 1", "+OK");
+    assert!(started.elapsed().as_millis() >= 99);
+    server.crash_and_restart().client().expect("GET a", "'1'");
+}
