@@ -12,7 +12,7 @@ use mimalloc::MiMalloc;
 
 pub use system::{
     Ebb, allocator_report, at_startup, collect_own_pages, forgo_huge_pages, installed, note_startup, peak,
-    purge, reset_peak, resident, share_pages,
+    purge, purge_promptly, reset_peak, resident, share_pages,
 };
 
 /// A thread reports to the shared count in steps of this size, so that cores rarely touch it.

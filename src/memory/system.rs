@@ -15,6 +15,9 @@ const EBB_BYTES_MIN: usize = 2 << 20;
 /// mimalloc's `mi_option_page_max_reclaim`, which its bindings do not name.
 const PAGES_KEPT_OPTION: allocator::mi_option_t = 41;
 const PAGES_KEPT: c_long = 8;
+/// Its `mi_option_purge_delay`, likewise.
+const PURGE_DELAY_OPTION: allocator::mi_option_t = 15;
+const SHORT_PURGE_DELAY_MS: c_long = 10;
 
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 static AT_STARTUP: AtomicUsize = AtomicUsize::new(0);
@@ -81,6 +84,13 @@ pub fn share_pages() {
     ONCE.call_once(|| unsafe { allocator::mi_option_set(PAGES_KEPT_OPTION, PAGES_KEPT) });
 }
 
+/// From now on empty pages go back to the system almost at once, at the price of faulting them in again.
+pub fn purge_promptly() {
+    static ONCE: Once = Once::new();
+    // SAFETY: as in `share_pages`.
+    ONCE.call_once(|| unsafe { allocator::mi_option_set(PURGE_DELAY_OPTION, SHORT_PURGE_DELAY_MS) });
+}
+
 /// The allocator's own statistics, as it prints them.
 pub fn allocator_report() -> Vec<u8> {
     unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
@@ -113,10 +123,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_option_for_kept_pages_is_where_it_was() {
+    fn the_unnamed_options_are_where_they_were() {
         // SAFETY: the calls take no pointer, and ignore an option that does not exist.
-        let defaults = [0, 1].map(|next| unsafe { allocator::mi_option_get(PAGES_KEPT_OPTION + next) });
-        assert_eq!(defaults, [-1, 32], "mimalloc has renumbered its options");
+        let defaults = [PAGES_KEPT_OPTION, PAGES_KEPT_OPTION + 1, PURGE_DELAY_OPTION]
+            .map(|option| unsafe { allocator::mi_option_get(option) });
+        assert_eq!(defaults, [-1, 32, 1000], "mimalloc has renumbered its options");
     }
 
     #[test]

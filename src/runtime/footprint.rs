@@ -35,6 +35,7 @@ pub fn fit_pages(config: &Config) {
     }
     if (1..HUGE_PAGES_BYTES_PER_CORE_MIN * config.shards as u64).contains(&config.maxmemory) {
         memory::forgo_huge_pages();
+        memory::purge_promptly();
     }
 }
 
