@@ -44,13 +44,20 @@ fn wait_for_catch_up(replica: &Server, primary: &Server) {
 
 #[track_caller]
 fn assert_equal_data(replica: &Server, primary: &Server) {
-    wait_for_catch_up(replica, primary);
     let [mut ours, mut theirs] = [replica, primary].map(Server::client);
     let is_mixed =
         [&mut ours, &mut theirs].iter_mut().any(|db| !db.run("INFO").text().contains("holdfast_version"));
-    let is_equal = ours.run("DEBUG DIGEST") == theirs.run("DEBUG DIGEST");
-    if !(is_equal || (is_mixed && digest_by_oracle(replica) == digest_by_oracle(primary))) {
-        panic!("the digests differ; first at {:?}", first_difference(&mut ours, &mut theirs));
+    for attempt in 1.. {
+        let offset = theirs.info("master_repl_offset");
+        wait_for_catch_up(replica, primary);
+        let is_equal = ours.run("DEBUG DIGEST") == theirs.run("DEBUG DIGEST");
+        if is_equal || (is_mixed && digest_by_oracle(replica) == digest_by_oracle(primary)) {
+            return;
+        }
+        // Only a key that expired meanwhile is an excuse.
+        if theirs.info("master_repl_offset") == offset || attempt == 3 {
+            panic!("the digests differ; first at {:?}", first_difference(&mut ours, &mut theirs));
+        }
     }
 }
 

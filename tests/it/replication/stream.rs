@@ -4,7 +4,7 @@ use super::relay::Relay;
 use super::{assert_equal_data, attach, point_at, redis, signal, wait_for_catch_up, wait_for_info};
 use crate::differential::Workload;
 use crate::support::ledger::Ledger;
-use crate::support::{Server, seeded_rng};
+use crate::support::{Server, seeded_rng, wait_until};
 
 const ROUNDS: usize = 6;
 const COMMANDS_PER_ROUND: usize = 700;
@@ -15,7 +15,6 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
     let (mut db, relay) = (primary.client(), Relay::to(primary.port()));
     let mut workload = Workload::new(rng.fork(), &mut oldest.client());
     db.expect("CONFIG SET repl-backlog-size 64mb repl-ping-replica-period 1", "+OK");
-    db.expect("DEBUG POPULATE 2000", "+OK");
     workload.run(&mut db, COMMANDS_PER_ROUND);
     // The first snapshot breaks off, and the second is written while the writes go on.
     db.expect("SELECT 5", "+OK");
@@ -23,6 +22,7 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
     db.expect("SELECT 0", "+OK");
     relay.cut_after(rng.usize(1000..10_000));
     point_at(&replica, relay.port);
+    wait_until("the first snapshot is cut off", || relay.cuts() == 1);
     while replica.client().info("master_link_status") != "up" {
         workload.run(&mut db, 20);
     }
