@@ -26,8 +26,12 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
     while replica.client().info("master_link_status") != "up" {
         workload.run(&mut db, 20);
     }
+    db.expect("SET first 1", "+OK");
     assert_equal_data(&replica, primary);
-    assert_eq!((relay.cuts(), db.info("sync_full")), (1, "2".into()));
+    // Redis drops a replica in mid-sync at a `FLUSHALL`, so the counts so far are open.
+    let counts =
+        || ["sync_full", "sync_partial_ok"].map(|name| primary.client().info(name).parse::<usize>().unwrap());
+    let [full, partial] = counts();
 
     for round in 1..=ROUNDS {
         relay.cut_after(rng.usize(..5000));
@@ -35,7 +39,7 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
         assert_equal_data(&replica, primary);
         assert_eq!(relay.cuts(), 1 + round);
     }
-    assert_eq!([db.info("sync_full"), db.info("sync_partial_ok")], ["2".to_owned(), ROUNDS.to_string()]);
+    assert_eq!(counts(), [full, partial + ROUNDS]);
     replica
 }
 
