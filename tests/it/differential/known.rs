@@ -78,6 +78,12 @@ impl Allowances {
         UNDEFINED_FORMS.iter().any(applies) || (self.oracle_is_older && NEWER_FORMS.iter().any(applies))
     }
 
+    /// After these even a stock replica differs from its stock primary. 7.4.1 sends `HINCRBYFLOAT` as `HSET`, which
+    /// drops the field's deadline, and a `BITFIELD` that only fails may pad its string without sending anything.
+    pub fn is_replicated_wrongly(self, name: &str, words: &[Vec<u8>]) -> bool {
+        (name == "HINCRBYFLOAT" && !self.oracle_is_older) || (name == "BITFIELD" && has_word(words, "FAIL"))
+    }
+
     pub fn excuses(self, name: &str, ours: &Reply) -> bool {
         let applies = |(names, start, _): &(&str, &str, &str)| {
             is_among(name, names) && matches!(ours, Reply::Error(error) if error.starts_with(start))

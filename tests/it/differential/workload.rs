@@ -85,11 +85,10 @@ impl Workload {
 
     /// Sends commands to one server, whatever it answers.
     pub fn run(&mut self, db: &mut Client, count: usize) {
-        // Redis 7.4.1 sends this on as `HSET`, so any replica loses the field's deadline.
-        let is_faulty = db.run("INFO server").text().contains("redis_version:7.4.1");
+        let is_stock = !db.run("INFO server").text().contains("holdfast_version");
         for _ in 0..count {
             let (name, command, wrapping) = self.next_command();
-            if is_faulty && name == "HINCRBYFLOAT" {
+            if is_stock && self.allowances.is_replicated_wrongly(&name, &command) {
                 continue;
             }
             self.allowances.prepare(&name, &command, db);

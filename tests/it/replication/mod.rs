@@ -50,31 +50,39 @@ fn assert_equal_data(replica: &Server, primary: &Server) {
     for attempt in 1.. {
         let offset = theirs.info("master_repl_offset");
         wait_for_catch_up(replica, primary);
-        let is_equal = ours.run("DEBUG DIGEST") == theirs.run("DEBUG DIGEST");
-        if is_equal || (is_mixed && digest_by_oracle(replica) == digest_by_oracle(primary)) {
+        if ours.run("DEBUG DIGEST") == theirs.run("DEBUG DIGEST") {
+            return;
+        }
+        let difference = first_difference(&mut ours, &mut theirs);
+        if is_mixed && difference.is_none() {
             return;
         }
         // Only a key that expired meanwhile is an excuse.
-        if theirs.info("master_repl_offset") == offset || attempt == 3 {
-            panic!("the digests differ; first at {:?}", first_difference(&mut ours, &mut theirs));
-        }
+        let has_moved = theirs.info("master_repl_offset") != offset;
+        assert!(has_moved && attempt < 3, "the digests differ; first at {difference:?}");
     }
 }
 
-/// Before 7.2 Redis digests a score as 17 digits, so equal data can have two digests. One judge gives one.
-fn digest_by_oracle(server: &Server) -> Reply {
-    server.client().expect("SAVE", "+OK");
-    Server::oracle().with_dump(&server.dir().join("dump.rdb")).start().client().run("DEBUG DIGEST")
-}
-
+/// Goes key by key, and compares scores as numbers. Their digests depend on the version of Redis, which before 7.2
+/// prints 17 digits, and on the encoding, which decides whether zero keeps its sign.
 fn first_difference(ours: &mut Client, theirs: &mut Client) -> Option<[Reply; 3]> {
+    let by_number = |reply: Reply| -> Option<Vec<(Reply, f64)>> {
+        let Reply::Array(items) = reply else { return None };
+        Some(items.chunks(2).map(|pair| (pair[0].clone(), pair[1].text().parse().unwrap())).collect())
+    };
     (0..16).find_map(|number| {
         let mut both = |words: &[&[u8]]| [ours.call(words), theirs.call(words)];
         both(&[b"SELECT", number.to_string().as_bytes()]);
         both(&[b"KEYS", b"*"]).into_iter().flat_map(Reply::into_items).find_map(|key| {
-            let [first, second] = both(&[b"DEBUG", b"DIGEST-VALUE", key.bytes()]);
+            let digests = both(&[b"DEBUG", b"DIGEST-VALUE", key.bytes()]);
+            let deadlines = both(&[b"PEXPIRETIME", key.bytes()]);
+            let scores = both(&[b"ZRANGE", key.bytes(), b"0", b"-1", b"WITHSCORES"]).map(by_number);
+            let is_same_set = scores[0].is_some() && scores[0] == scores[1];
+            if deadlines[0] == deadlines[1] && (digests[0] == digests[1] || is_same_set) {
+                return None;
+            }
             let [ours, theirs] = both(&[b"DUMP", key.bytes()]);
-            (first != second).then_some([key, ours, theirs])
+            Some([key, ours, theirs])
         })
     })
 }

@@ -23,15 +23,16 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
     relay.cut_after(rng.usize(1000..10_000));
     point_at(&replica, relay.port);
     wait_until("the first snapshot is cut off", || relay.cuts() == 1);
-    while replica.client().info("master_link_status") != "up" {
-        workload.run(&mut db, 20);
-    }
-    db.expect("SET first 1", "+OK");
+    // Plain writes, since how many there are depends on timing and not on the seed.
+    let mut counter = primary.client();
+    wait_until("the link is up", || {
+        counter.run("INCR meanwhile");
+        replica.client().info("master_link_status") == "up"
+    });
     assert_equal_data(&replica, primary);
-    // Redis drops a replica in mid-sync at a `FLUSHALL`, so the counts so far are open.
     let counts =
         || ["sync_full", "sync_partial_ok"].map(|name| primary.client().info(name).parse::<usize>().unwrap());
-    let [full, partial] = counts();
+    assert_eq!(counts(), [2, 0]);
 
     for round in 1..=ROUNDS {
         relay.cut_after(rng.usize(..5000));
@@ -39,7 +40,7 @@ fn replicate(primary: &Server, replica: Server, oldest: &Server) -> Server {
         assert_equal_data(&replica, primary);
         assert_eq!(relay.cuts(), 1 + round);
     }
-    assert_eq!(counts(), [full, partial + ROUNDS]);
+    assert_eq!(counts(), [2, ROUNDS]);
     replica
 }
 
