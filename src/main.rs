@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    holdfast::cli::run()
+    holdfast::run()
 }

@@ -5,8 +5,20 @@ use std::path::{Path, PathBuf};
 
 /// Each may use only those after it.
 const LAYERS: &[&str] = &[
-    "cli", "runtime", "server", "command", "engine", "persist", "store", "config", "resp", "glob", "memory",
-    "number", "usage",
+    "internals",
+    "cli",
+    "runtime",
+    "server",
+    "command",
+    "engine",
+    "persist",
+    "store",
+    "config",
+    "resp",
+    "glob",
+    "memory",
+    "number",
+    "usage",
 ];
 const ONLY_IN_RUNTIME: &[&str] = &["glommio::", "io_uring::", "mio::", "socket2::", "rustls::", "TcpStream"];
 

@@ -8,9 +8,9 @@ mod sections;
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdfast::config::Config;
-use holdfast::engine::{Clock, Engine};
-use holdfast::runtime::files::RealFiles;
+use holdfast::internals::config::Config;
+use holdfast::internals::engine::{Clock, Engine};
+use holdfast::internals::runtime::files::RealFiles;
 
 const ROUNDS: usize = 5;
 const RUN: Duration = Duration::from_millis(400);
@@ -21,7 +21,7 @@ fn engine(threads: usize, settings: &[(&str, &str)]) -> Arc<Engine> {
         config.set(name, value).expect("a valid setting");
     }
     config.shards = threads;
-    holdfast::server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), 1)
+    holdfast::internals::server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), 1)
 }
 
 /// Prints a rate for each number of threads: the median of interleaved rounds, and half their range.

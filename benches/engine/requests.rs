@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use holdfast::engine::{Engine, Mail, Peer};
-use holdfast::persist::{Completion, DiskOp};
-use holdfast::resp::write_command;
-use holdfast::server::{DiskUser, Handover, Io, IoEvent, Received, Token, Worker, load};
+use holdfast::internals::engine::{Engine, Mail, Peer};
+use holdfast::internals::persist::{Completion, DiskOp};
+use holdfast::internals::resp::write_command;
+use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Token, Worker, load};
 
 use crate::RUN;
 
@@ -126,6 +126,10 @@ fn fill(engine: &Engine) {
             .flatten()
             .next()
             .expect("it is endless");
-        shard.keys.insert(0, place.hash, holdfast::store::Entry::string(key.as_bytes(), &[b'x'; 64], None));
+        shard.keys.insert(
+            0,
+            place.hash,
+            holdfast::internals::store::Entry::string(key.as_bytes(), &[b'x'; 64], None),
+        );
     }
 }

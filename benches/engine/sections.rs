@@ -5,8 +5,8 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::Instant;
 
-use holdfast::engine::{Flags, Local, Plan, ShardSet};
-use holdfast::persist::{Stage, Watermarks};
+use holdfast::internals::engine::{Flags, Local, Plan, ShardSet};
+use holdfast::internals::persist::{Stage, Watermarks};
 
 use crate::RUN;
 

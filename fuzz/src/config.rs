@@ -1,6 +1,6 @@
 //! A configuration is refused with a place and a reason, or gives settings that `CONFIG SET` takes back.
 
-use holdfast::config::{self, Loader};
+use holdfast::internals::config::{self, Loader};
 
 /// `include` and `dir` would send the parser to any path on the machine, however they are spelled.
 fn may_name_a_path(input: &[u8]) -> bool {

@@ -2,7 +2,7 @@
 //! and as a manifest of Redis, which must name no file outside its directory.
 
 use crc_fast::CrcAlgorithm::Crc64Nvme;
-use holdfast::persist::aof::{Manifest, redis};
+use holdfast::internals::persist::aof::{Manifest, redis};
 
 pub fn check(input: &[u8]) {
     assert!(redis::parse_manifest(input).iter().flatten().all(|name| !name.contains('/')));

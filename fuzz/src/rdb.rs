@@ -1,10 +1,10 @@
 //! An RDB file or a `RESTORE` payload is refused, or gives values that survive being written and read again.
 //! Each input is also tried with a right checksum, so that the decoders behind that check are reached.
 
-use holdfast::persist::rdb::{self, Checksum, Encoder, KeyMeta, Reader, Record, ValueRef};
-use holdfast::store::digest::Digest;
-use holdfast::store::value::stream::{Delivery, Group, NodeLimits, StreamId};
-use holdfast::store::value::{Hash, Limits, List, Set, SortedSet, Stream, Text, Value};
+use holdfast::internals::persist::rdb::{self, Checksum, Encoder, KeyMeta, Reader, Record};
+use holdfast::internals::store::digest::Digest;
+use holdfast::internals::store::value::stream::{Delivery, Group, NodeLimits, StreamId};
+use holdfast::internals::store::value::{Hash, Limits, List, Set, SortedSet, Stream, Text, Value, ValueRef};
 
 fn check_value(value: ValueRef<'_>, limits: Limits) {
     let restored = rdb::restore(&rdb::dump(value, true), limits).expect("a dump can be restored");

@@ -1,6 +1,6 @@
 //! Requests parse the same however their bytes are split. The first byte chooses the split and the limits.
 
-use holdfast::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
+use holdfast::internals::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
 type Requests = Vec<Result<Vec<Vec<u8>>, ProtocolError>>;
 

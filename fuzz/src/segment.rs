@@ -7,11 +7,11 @@ use std::io::{self, BufRead, Read};
 use std::path::{Path, PathBuf};
 
 use crc_fast::CrcAlgorithm::Crc64Nvme;
-use holdfast::config::Config;
-use holdfast::persist::aof::frame::{self, Header};
-use holdfast::persist::aof::plain::{self, Unit};
-use holdfast::persist::aof::{Base, Layout, Manifest, Merge, SegmentName, Tail};
-use holdfast::persist::{DiskOp, FileId, FileReader, FileSystem};
+use holdfast::internals::config::Config;
+use holdfast::internals::persist::aof::frame::{self, Header};
+use holdfast::internals::persist::aof::plain::{self, Unit};
+use holdfast::internals::persist::aof::{Base, Layout, Manifest, Merge, SegmentName, Tail};
+use holdfast::internals::persist::{DiskOp, FileId, FileReader, FileSystem};
 
 const SALT: u64 = 0x5a17_5a17_5a17;
 

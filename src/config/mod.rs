@@ -17,13 +17,13 @@ mod values;
 mod words;
 
 pub use events::EventClass;
-pub use file::{Line, LoadError, Loader};
+pub use file::{Line, Loader};
 pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
 pub use values::{
     AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EndpointType, EvictionPolicy,
-    IoBackend, LogLevel, OutputLimit, OutputLimits, Permit, Pinning, Routing, SavePoint, Supervision,
+    IoBackend, LogLevel, OutputLimit, Pinning, Routing, Supervision,
 };
 pub use words::{decode, lines};
 

@@ -249,10 +249,6 @@ impl Client {
     pub fn is_registered(&self) -> bool {
         !self.watched.is_empty() || self.parked.is_some() || !self.standing_flags().is_empty()
     }
-
-    pub fn watched_keys(&self) -> usize {
-        self.watched.len()
-    }
 }
 
 impl Ctx<'_> {

@@ -8,6 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub enum Clock {
     System(quanta::Clock),
     /// Unix microseconds, moved by a test.
+    #[cfg_attr(not(feature = "unstable-internals"), expect(dead_code))]
     Manual(Arc<AtomicI64>),
 }
 

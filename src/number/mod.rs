@@ -4,7 +4,7 @@ mod extended;
 mod float;
 
 pub use extended::Extended;
-pub use float::{FloatText, format_f64, format_shortest, parse_f64};
+pub use float::{format_f64, format_shortest, parse_f64};
 
 /// Reads a decimal integer in its one canonical form: no `+`, spaces, leading zeros or `-0`.
 #[inline]

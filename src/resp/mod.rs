@@ -5,5 +5,5 @@ mod reply;
 mod request;
 
 pub use inline::split_words;
-pub use reply::{Deferred, Protocol, Reply, write_command};
+pub use reply::{Protocol, Reply, write_command};
 pub use request::{Parser, ProtocolError, Request, RequestLimits};

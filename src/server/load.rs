@@ -11,9 +11,7 @@ use crate::config::Config;
 use crate::engine::{Client, Ctx, Engine, Flags, Local, Plan};
 use crate::persist::aof::{Layout, Manifest, Tail};
 use crate::persist::snapshot::remove_leftovers;
-use crate::persist::{Disk, Ending, Excess, Item, OpenMode, Origin, Reading, block_on, scratch};
-
-pub use crate::persist::LoadError;
+use crate::persist::{Disk, Ending, Excess, Item, LoadError, OpenMode, Origin, Reading, block_on, scratch};
 
 /// Items loaded under one ticket. Between tickets, `INFO` can report progress.
 const STEP_ITEMS: usize = 4096;

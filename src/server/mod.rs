@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use io::{DiskUser, Io, IoEvent, Received, Token};
-pub use load::{LoadError, Recovered};
+pub use load::Recovered;
 
 use crate::command::table;
 use crate::config::Config;

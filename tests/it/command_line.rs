@@ -45,9 +45,9 @@ fn shared_settings_have_the_defaults_of_redis() {
     let exempt = ["port", "dir", "save", "enable-debug-command", "bind"];
     let oracle = Server::oracle().start();
     let mut db = oracle.client();
-    let defaults = holdfast::config::Config::default();
+    let defaults = holdfast::internals::config::Config::default();
     let mut compared = 0;
-    for setting in holdfast::config::settings().filter(|setting| !exempt.contains(&setting.name)) {
+    for setting in holdfast::internals::config::settings().filter(|setting| !exempt.contains(&setting.name)) {
         if let [_, theirs] = db.call(&["CONFIG", "GET", setting.name]).into_items().as_slice() {
             assert_eq!(defaults.get(setting), theirs.text(), "{}", setting.name);
             compared += 1;

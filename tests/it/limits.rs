@@ -27,7 +27,7 @@ fn ten_thousand_connections_are_served() {
     if client.run("CONFIG GET maxclients").into_items()[1].text() != "10000" {
         return report_skip("the limit on open files is below 10,000");
     }
-    holdfast::runtime::raise_descriptor_limit(12_000);
+    holdfast::internals::runtime::raise_descriptor_limit(12_000);
     let streams: Vec<_> = (1..10_000).map(|_| connect(&server)).inspect(|stream| ping(stream)).collect();
     assert_eq!(client.info("connected_clients"), "10000");
     server.client().expect_next("-ERR max number of clients reached");

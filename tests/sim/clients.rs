@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use holdfast::resp::{Reply, write_command};
+use holdfast::internals::resp::{Reply, write_command};
 
 use crate::model::{self, Execution, Words};
 use crate::promises::{Durable, Promises};

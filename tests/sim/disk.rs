@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
-use holdfast::persist::{DiskOp, FileId, FileSystem, OpenMode};
+use holdfast::internals::persist::{DiskOp, FileId, FileSystem, OpenMode};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::Plant;

@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use holdfast::persist::rdb::{Reader, Record};
-use holdfast::persist::{Completion, DiskOp, Stage};
-use holdfast::server::{DiskUser, IoEvent, Token};
+use holdfast::internals::persist::rdb::{Reader, Record};
+use holdfast::internals::persist::{Completion, DiskOp, Stage};
+use holdfast::internals::server::{DiskUser, IoEvent, Token};
 
 use crate::clients::{BLOCKING_CLIENT, CLIENTS, Clients};
 use crate::disk::Fault;

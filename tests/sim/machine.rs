@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdfast::engine::{Client, Engine, Peer};
-use holdfast::persist::DiskOp;
-use holdfast::server::{DiskUser, Handover, Io, IoEvent, Received, Recovered, Token, Worker};
+use holdfast::internals::engine::{Client, Engine, Peer};
+use holdfast::internals::persist::DiskOp;
+use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Recovered, Token, Worker};
 
 use crate::clients::CLIENTS;
 use crate::model::State;

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::rc::Rc;
 
-use holdfast::resp::Reply;
-use holdfast::store::value::{Value, ValueRef};
+use holdfast::internals::resp::Reply;
+use holdfast::internals::store::value::{Value, ValueRef};
 
 pub type Words = Vec<String>;
 

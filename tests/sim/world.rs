@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
-use holdfast::config::{self, Config};
-use holdfast::engine::{Clock, Engine};
-use holdfast::server;
+use holdfast::internals::config::{self, Config};
+use holdfast::internals::engine::{Clock, Engine};
+use holdfast::internals::server;
 
 use crate::clients::Clients;
 use crate::disk::{Disk, Fault, ROOT};

@@ -252,11 +252,6 @@ impl<'a> Ctx<'a> {
         self.ticket.sequence
     }
 
-    /// The sequence number that the log must reach before anything that this ticket saw may be sent.
-    pub fn gate(&self) -> u64 {
-        self.gate
-    }
-
     #[inline]
     pub fn config(&self) -> &Config {
         &self.local.config

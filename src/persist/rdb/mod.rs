@@ -30,5 +30,3 @@ pub use format::{has_magic, header};
 pub use large::LargeValue;
 pub use payload::{PayloadError, dump, dump_functions, restore, restore_functions};
 pub use reader::{Loaded, Reader, Record};
-
-pub use crate::store::value::ValueRef;

@@ -5,8 +5,6 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use either::Either;
-
 use super::ledger::Ledger;
 
 /// Chunks freed by one step of lazy release.
@@ -159,18 +157,6 @@ impl<'a> Str<'a> {
         match self {
             Self::Flat(bytes) => bytes.len(),
             Self::Text(text) => text.len(),
-        }
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.len() == 0
-    }
-
-    #[inline]
-    pub fn chunks(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + Clone {
-        match self {
-            Self::Flat(bytes) => Either::Left(std::iter::once(bytes)),
-            Self::Text(text) => Either::Right(text.chunks()),
         }
     }
 

@@ -15,8 +15,8 @@ use std::collections::BTreeSet;
 use std::{env, fs};
 
 use fastrand::Rng;
-use holdfast::command::table;
-use holdfast::engine::Flags;
+use holdfast::internals::command::table;
+use holdfast::internals::engine::Flags;
 
 use crate::support::{Client, Reply, Server, seeded_rng};
 use dataset::Dataset;

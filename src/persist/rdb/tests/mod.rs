@@ -9,7 +9,7 @@ use std::io::BufRead;
 use super::*;
 use crate::store::digest::DatasetDigest;
 use crate::store::value::stream::{Delivery, Group, NodeLimits, Stream, StreamId};
-use crate::store::value::{Hash, Limits, List, Set, SortedSet, Text, Value};
+use crate::store::value::{Hash, Limits, List, Set, SortedSet, Text, Value, ValueRef};
 
 #[derive(Debug)]
 struct Key {

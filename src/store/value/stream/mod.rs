@@ -13,7 +13,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 pub use group::{Consumer, Delivery, Group, Name, Pending};
-pub use id::{IdText, StreamId};
+pub use id::StreamId;
 pub use node::{Entry, Node};
 pub use tree::Tree;
 

@@ -1,0 +1,11 @@
+//! The way in for this project's own tests, fuzzers and benchmarks. Any release may change any of it.
+
+macro_rules! expose {
+    ($($module:ident),*) => {$(
+        pub mod $module {
+            pub use crate::$module::*;
+        }
+    )*};
+}
+
+expose!(command, config, engine, persist, resp, runtime, server, store);
