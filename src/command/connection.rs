@@ -114,6 +114,7 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn quit(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    ctx.leave_hub();
     ctx.client.quitting = true;
     out.ok();
     Ok(())

@@ -111,7 +111,7 @@ impl Ctx<'_> {
             let mut push = Reply::new(Protocol::Resp2);
             push.bytes.reserve(words.iter().map(|word| word.len() + 32).sum());
             push.bulks(words);
-            for handle in subscribers.values().filter(|handle| !handle.is_closed()) {
+            for handle in subscribers.values().filter(|handle| !handle.has_left()) {
                 receivers += 1;
                 // The protocols differ only in the first byte.
                 push.bytes[0] = if handle.protocol() == Protocol::Resp3 { b'>' } else { b'*' };

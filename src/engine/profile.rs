@@ -60,6 +60,7 @@ pub struct Profile {
     pub(super) subscriptions: [AtomicUsize; 3],
     pub(super) redirect: AtomicU64,
     pub(super) redirect_is_broken: AtomicBool,
+    is_quitting: AtomicBool,
     pub library: Mutex<Library>,
 }
 
@@ -113,6 +114,7 @@ impl Client {
         profile.traits.store(traits.bits(), Relaxed);
         profile.db.store(self.db, Relaxed);
         profile.watched.store(self.watched.len(), Relaxed);
+        profile.is_quitting.store(self.quitting, Relaxed);
     }
 }
 
@@ -126,6 +128,12 @@ impl Peer {
 }
 
 impl Handle {
+    /// A client can read its last reply, and act on another core, before its own core has closed the connection.
+    #[inline]
+    pub(super) fn has_left(&self) -> bool {
+        self.is_closed() || self.profile.is_quitting.load(Relaxed)
+    }
+
     fn flag_letters(&self) -> String {
         let (profile, traits) = (&self.profile, self.profile.traits());
         let is_spoiled = self.spoiled_watches.load(Acquire) == profile.watch_generation.load(Relaxed);

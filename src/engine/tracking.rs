@@ -50,7 +50,7 @@ impl Tracker {
     /// `None` stands for all keys.
     fn invalidate(&self, engine: &Engine, gate: u64, keys: Option<&[&[u8]]>) {
         let target = self.redirect.as_ref().unwrap_or(&self.handle);
-        if self.redirect.is_some() && target.is_closed() {
+        if self.redirect.is_some() && target.has_left() {
             return self.report_broken_redirect(engine, gate, target.id);
         }
         let mut push = Reply::new(target.protocol());

@@ -154,3 +154,25 @@ fn invalidations_can_be_redirected_and_the_table_is_bounded() {
     drop(db);
     wait_until("the table is dropped", || other.info("tracking_total_keys") == "0");
 }
+
+#[test]
+fn a_client_that_has_had_its_last_reply_gets_no_more_pushes() {
+    let server = Server::holdfast().with("shards", 4).start();
+    let mut other = server.client();
+    for farewell in ["QUIT", "CLIENT KILL ID {id} SKIPME no", "*x"].repeat(100) {
+        let mut target = server.client().resp3();
+        let id = target.run("CLIENT ID").integer();
+        target.run("SUBSCRIBE news");
+        let mut db = tracking(&server, &format!("REDIRECT {id}"));
+        db.run("GET key");
+        target.send_raw(format!("{}\r\n", farewell.replace("{id}", &id.to_string())).as_bytes());
+        target.read();
+        let replies = other.pipeline(&["PUBLISH news late", "PUBSUB NUMSUB news", "SET key 1"]);
+        assert_eq!(replies[0].integer(), 0, "after {farewell}");
+        if farewell == "QUIT" {
+            assert_eq!(replies[1].to_string(), "['news', :0]");
+        }
+        db.expect("PING", &format!(">['tracking-redir-broken', :{id}]"));
+        other.wait_for("PUBSUB NUMSUB news", "['news', :0]");
+    }
+}
