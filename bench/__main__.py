@@ -5,7 +5,7 @@ import sys
 from dataclasses import asdict
 
 from . import options, report
-from .lab import machine, run_main, version
+from .lab import machine, rotated, run_main, version
 from .memtier import Memtier
 from .model import Case, Contender, Results, Sample
 from .options import Plan
@@ -28,10 +28,8 @@ def measure(plan: Plan, case: Case, contender: Contender) -> Sample:
 def run_rounds(plan: Plan) -> Results:
     results: Results = {case: {contender: [] for contender in plan.contenders} for case in plan.cases}
     for number in range(plan.rounds):
-        # Rotated, so that no server always runs first.
-        first = number % len(plan.contenders)
         for case in plan.cases:
-            for contender in plan.contenders[first:] + plan.contenders[:first]:
+            for contender in rotated(plan.contenders, number):
                 sample = measure(plan, case, contender)
                 results[case][contender].append(sample)
                 figures = f"{sample.requests_per_second:,.0f}/s, {sample.requests_per_cpu_second:,.0f}/CPU-s"

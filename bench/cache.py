@@ -9,16 +9,17 @@ import functools
 import itertools
 import os
 import random
-import socket
-import sys
 import tempfile
 from array import array
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from .model import BenchError, Contender
-from .server import HOST, PATIENCE_SECONDS, Server, running
+from .lab import run_main
+from .link import Link
+from .model import Contender
+from .resident import own_bytes, own_peak_bytes
+from .server import Server, running
 
 MEGABYTE = 1 << 20
 FILLER = random.Random(0).randbytes(MEGABYTE)
@@ -28,55 +29,26 @@ BATCH_KEYS = 1000
 VALUE_BYTES = range(50, 550)
 
 
-class Link:
-    """One connection, for commands with many keys."""
+def store(link: Link, sizes: dict[int, int]) -> None:
+    pairs = ((b"key:%d" % key, FILLER[:size]) for key, size in sizes.items())
+    link.call(b"MSET", *itertools.chain.from_iterable(pairs))
 
-    def __init__(self, connection: socket.socket) -> None:
-        self.connection, self.replies = connection, connection.makefile("rb")
 
-    def call(self, words: Sequence[bytes]) -> bytes:
-        """Returns the first line of the reply."""
-        self.connection.sendall(
-            b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%b\r\n" % (len(w), w) for w in words)
-        )
-        line = self.replies.readline()
-        if not line.startswith((b"+", b"*")):
-            raise BenchError(f"{words[0].decode()} got {line!r}")
-        return line
-
-    def store(self, sizes: dict[int, int]) -> None:
-        pairs = ((b"key:%d" % key, FILLER[:size]) for key, size in sizes.items())
-        self.call([b"MSET", *itertools.chain.from_iterable(pairs)])
-
-    def missing(self, keys: Sequence[int]) -> list[int]:
-        self.call([b"MGET", *(b"key:%d" % key for key in keys)])
-        absent = []
-        for key in keys:
-            if (size := int(self.replies.readline()[1:])) < 0:
-                absent.append(key)
-            else:
-                self.replies.read(size + 2)
-        return absent
+def missing(link: Link, keys: Sequence[int]) -> list[int]:
+    link.send(b"MGET", *(b"key:%d" % key for key in keys))
+    return [key for key, value in zip(keys, link.receive_array(), strict=True) if not value]
 
 
 @contextmanager
 def cache(contender: Contender, policy: str, limit: int) -> Iterator[tuple[Server, list[Link]]]:
     """A server, and enough connections to reach each of a few cores."""
     settings = {"save": "", "maxmemory-policy": policy, "maxmemory": str(limit)}
-    with running(contender, settings, Path(tempfile.gettempdir())) as server:
-        links = [Link(socket.create_connection((HOST, server.port), PATIENCE_SECONDS)) for _ in range(4)]
-        yield server, links
-
-
-def status_bytes(server: Server, field: str) -> int:
-    lines = Path(f"/proc/{server.process.pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) << 10 for line in lines if line.startswith(field))
+    with running(contender, settings, Path(tempfile.gettempdir())) as server, ExitStack() as stack:
+        yield server, [stack.enter_context(Link(server.port)) for _ in range(4)]
 
 
 def info(server: Server, field: str) -> int:
-    return next(
-        int(line.split(":")[1]) for line in server.call("INFO").split() if line.startswith(f"{field}:")
-    )
+    return int(server.info("default")[field])
 
 
 def resident(contender: Contender, limit: int, saves: bool) -> str:
@@ -85,12 +57,12 @@ def resident(contender: Contender, limit: int, saves: bool) -> str:
     with cache(contender, "allkeys-lru", limit) as (server, links):
         for batch, link in enumerate(itertools.cycle(links)):
             sizes = {next(keys): int(2 ** chance.uniform(4, 17)) for _ in range(64)}
-            link.store(sizes)
+            store(link, sizes)
             if (written := written + sum(sizes.values())) > 10 * limit:
                 break
             if saves and batch % 16 == 0 and not info(server, "rdb_bgsave_in_progress"):
                 server.call("BGSAVE")
-        peak, count = status_bytes(server, "VmHWM") / limit, info(server, "rdb_saves")
+        peak, count = own_peak_bytes(server) / limit, info(server, "rdb_saves")
         return f"peak resident {peak:.3f} x maxmemory, {server.call('DBSIZE')} keys kept, {count} snapshots"
 
 
@@ -114,17 +86,17 @@ def hits(contender: Contender, policy: str, population: int, size: int) -> tuple
     warming, limit, evicted, misses = 2 * len(batches) // 3, size * 7 // 10, 0, 0
     with cache(contender, policy, limit) as (server, links):
         for number, (keys, link) in enumerate(zip(batches, itertools.cycle(links), strict=False)):
-            absent = link.missing(keys)
+            absent = missing(link, keys)
             if absent:
-                link.store({key: VALUE_BYTES[key * 7919 % len(VALUE_BYTES)] for key in absent})
+                store(link, {key: VALUE_BYTES[key * 7919 % len(VALUE_BYTES)] for key in absent})
             if number >= warming:
                 misses += len(absent)
             elif number % 20 == 0 and info(server, "evicted_keys") > evicted:
-                limit += max(0, size - status_bytes(server, "VmRSS")) // 2
+                limit += max(0, size - own_bytes(server)) // 2
                 server.call(f"CONFIG SET maxmemory {limit}")
                 evicted = info(server, "evicted_keys")
         rate = 1 - misses / ((len(batches) - warming) * BATCH_KEYS)
-        held, kept = status_bytes(server, "VmRSS"), server.call("DBSIZE")
+        held, kept = own_bytes(server), server.call("DBSIZE")
         return f"hit rate {rate:.2%} at {held / MEGABYTE:.1f} MiB resident, {kept} keys kept", held
 
 
@@ -157,7 +129,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except BenchError as error:
-        sys.exit(f"bench: {error}")
+    run_main(main)

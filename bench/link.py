@@ -48,6 +48,11 @@ class Link:
             return b" ".join([self.receive() for _ in range(int(rest))])
         raise BenchError(f"the server answered {rest.decode()}" if line else "the server hung up")
 
+    def receive_array(self) -> list[bytes]:
+        if not (line := self.replies.readline()).startswith(b"*"):
+            raise BenchError(f"the server answered {line!r} in place of an array")
+        return [self.receive() for _ in range(int(line[1:]))]
+
     def call(self, *words: bytes) -> bytes:
         self.send(*words)
         return self.receive()

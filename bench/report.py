@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, fields
 from statistics import median
 
+from .figures import Figure
 from .model import Results, Sample
 
 COLUMNS = ("", "requests/s", "ratio", "requests/CPU-s", "ratio", "p50 ms", "p99 ms", "p99.9 ms")
@@ -19,9 +20,7 @@ def figures(samples: Sequence[Sample], metric: str) -> list[float]:
 
 
 def ratio(samples: Sequence[Sample], baseline: Sequence[Sample], metric: str) -> float:
-    """Pairs the runs of each round, so that drift in the machine's speed cancels."""
-    pairs = zip(figures(samples, metric), figures(baseline, metric), strict=True)
-    return median(ours / theirs for ours, theirs in pairs)
+    return Figure.of_ratios(figures(samples, metric), figures(baseline, metric)).median
 
 
 def with_spread(values: Sequence[float]) -> str:

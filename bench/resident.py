@@ -47,7 +47,7 @@ def forget_peak(server: Server) -> None:
 
 
 def own_peak_bytes(server: Server) -> int:
-    """Since `forget_peak`. The kernel keeps it, so it holds a spike that samples would miss."""
+    """Since the start or `forget_peak`. The kernel keeps it, so it holds a spike that samples would miss."""
     return sum_of(f"/proc/{server.process.pid}/status", "VmHWM")
 
 
