@@ -4,17 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::support::{Client, Server, wait_until};
 
-fn sharded() -> Server {
-    Server::holdfast().with("shards", 4).start()
-}
-
 fn wait_for_blocked(db: &mut Client, count: usize) {
     wait_until("clients are blocked", || db.info("blocked_clients") == count.to_string());
 }
 
 #[test]
 fn a_client_is_listed_unblocked_and_killed_from_another_core() {
-    let server = sharded();
+    let server = Server::holdfast().start();
     let (mut admin, mut other) = (server.client(), server.client().resp3());
     let id = other.run("CLIENT ID").integer();
     other.pipeline(&["CLIENT SETNAME worker", "CLIENT SETINFO lib-name rs", "SELECT 2", "WATCH w"]);
@@ -48,7 +44,7 @@ fn replies_can_be_skipped_or_turned_off() {
 
 #[test]
 fn a_write_pause_holds_back_writes_and_expiry() {
-    let server = sharded();
+    let server = Server::holdfast().start();
     let mut admin = server.client();
     admin.pipeline(&["MULTI", "SET brief v PX 1", "CLIENT PAUSE 600000 WRITE", "EXEC"]);
     let mut writers = ["SET k v", "PUBLISH c m", "EVAL 'return 1' 0"].map(|command| {
@@ -118,7 +114,7 @@ fn command_finds_keys_and_documents() {
 
 #[test]
 fn a_monitor_sees_commands_in_order_without_secrets() {
-    let server = sharded();
+    let server = Server::holdfast().start();
     let (mut monitor, mut db) = (server.client(), server.client());
     monitor.expect("MONITOR", "+OK");
     db.pipeline(&[

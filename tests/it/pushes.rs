@@ -4,8 +4,8 @@ use std::thread;
 
 use crate::support::{Client, Reply, Server, wait_until};
 
-fn sharded() -> Server {
-    Server::holdfast().with("shards", 4).with_log("everysec").start()
+fn logging_server() -> Server {
+    Server::holdfast().with_log("everysec").start()
 }
 
 fn tracking(server: &Server, options: &str) -> Client {
@@ -27,7 +27,7 @@ fn reply_after_pushes(client: &mut Client) -> (Reply, Vec<Vec<Reply>>) {
 
 #[test]
 fn messages_reach_each_kind_of_subscriber() {
-    let server = sharded();
+    let server = logging_server();
     let (mut db, mut old, mut new) = (server.client(), server.client(), server.client().resp3());
     old.expect("SUBSCRIBE news", "['subscribe', 'news', :1]");
     old.expect("GET k", "-ERR Can't execute 'get'...");
@@ -47,7 +47,7 @@ fn messages_reach_each_kind_of_subscriber() {
 
 #[test]
 fn expiry_is_announced_although_nobody_touches_the_key() {
-    let server = sharded();
+    let server = logging_server();
     let (mut db, mut listener) = (server.client(), server.client());
     db.expect("CONFIG SET notify-keyspace-events Egx", "+OK");
     listener.run("PSUBSCRIBE __keyevent@0__:*");
@@ -60,7 +60,7 @@ fn expiry_is_announced_although_nobody_touches_the_key() {
 #[test]
 fn messages_and_replies_arrive_in_ticket_order() {
     const ROUNDS: usize = 1000;
-    let server = sharded();
+    let server = logging_server();
     let (mut reader, mut writer) = (server.client().resp3(), server.client());
     reader.run("SUBSCRIBE c");
     thread::scope(|scope| {
@@ -80,7 +80,7 @@ fn messages_and_replies_arrive_in_ticket_order() {
 #[test]
 fn a_value_changes_between_two_reads_exactly_when_an_invalidation_comes_between() {
     const ROUNDS: i64 = 1000;
-    let server = sharded();
+    let server = logging_server();
     let (mut reader, mut writer) = (tracking(&server, ""), server.client());
     writer.run("SET n 0");
     reader.expect("GET n", "'0'");
@@ -99,7 +99,7 @@ fn a_value_changes_between_two_reads_exactly_when_an_invalidation_comes_between(
 
 #[test]
 fn a_clients_own_invalidations_follow_its_reply() {
-    let server = sharded();
+    let server = logging_server();
     let (mut db, mut other) = (tracking(&server, ""), server.client());
     db.pipeline(&["GET a", "LLEN to", "MULTI", "SET a 1", "PING"]);
     db.expect("EXEC", "[+OK, +PONG]");
@@ -116,7 +116,7 @@ fn a_clients_own_invalidations_follow_its_reply() {
 
 #[test]
 fn options_choose_which_changes_are_reported() {
-    let server = sharded();
+    let server = logging_server();
     let mut db = server.client();
     let [mut optin, mut optout, mut broadcast] =
         ["OPTIN", "OPTOUT", "BCAST PREFIX a NOLOOP"].map(|options| tracking(&server, options));

@@ -7,8 +7,6 @@ mod replica;
 mod sentinel;
 mod stream;
 
-use std::process::Command;
-
 use crate::support::{Client, Reply, Server, wait_until};
 
 fn point_at(replica: &Server, port: u16) {
@@ -85,16 +83,6 @@ fn first_difference(ours: &mut Client, theirs: &mut Client) -> Option<[Reply; 3]
             Some([key, ours, theirs])
         })
     })
-}
-
-fn signal(server: &Server, name: &str) {
-    assert!(
-        Command::new("sh")
-            .args(["-c", &format!("kill -{name} {}", server.pid())])
-            .status()
-            .unwrap()
-            .success()
-    );
 }
 
 fn scratch_files(server: &Server) -> usize {

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use super::{assert_equal_data, attach, redis, scratch_files, signal, wait_for_info};
+use super::{assert_equal_data, attach, redis, scratch_files, wait_for_info};
 use crate::support::{Client, Server, wait_until};
 
 /// A client that has taken a snapshot, and now reads the stream.
@@ -76,13 +76,13 @@ fn wait_counts_the_replicas_that_have_the_write() {
         replicas.iter().for_each(|replica| replica.client().expect("GET n", &format!("'{round}'")));
     }
     db.expect("WAITAOF 0 1 0", "[:0, :1]");
-    signal(&replicas[0], "STOP");
+    replicas[0].signal("STOP");
     db.expect("SET n last", "+OK");
     db.expect("WAIT 1 0", ":1");
     db.expect("WAIT 2 50", ":1");
     primary.client().expect("WAIT 2 0", ":2");
     db.send("WAIT 2 0");
-    signal(&replicas[0], "CONT");
+    replicas[0].signal("CONT");
     db.expect_next(":2");
     replicas[1].client().expect("WAIT 1 0", "-ERR WAIT cannot be used with replica instances...");
     assert!(db.run("ROLE").to_string().contains(&format!("['127.0.0.1', '{}', '", replicas[0].port())));
@@ -98,9 +98,9 @@ fn writes_need_enough_good_replicas() {
     db.expect("GET a", "nil");
     attach(&replica, &primary);
     db.wait_for("SET a 1", "+OK");
-    signal(&replica, "STOP");
+    replica.signal("STOP");
     db.wait_for("SET a 1", refusal);
-    signal(&replica, "CONT");
+    replica.signal("CONT");
     db.wait_for("SET a 1", "+OK");
 }
 
@@ -123,10 +123,10 @@ fn a_silent_replica_times_out_and_then_the_backlog_is_freed() {
     let (mut db, replica) = (primary.client(), Server::holdfast().start());
     assert_eq!(db.info("repl_backlog_active"), "0");
     attach(&replica, &primary);
-    signal(&replica, "STOP");
+    replica.signal("STOP");
     wait_for_info(&mut db, "repl_backlog_active:0");
     db.expect("SET unseen 1", "+OK");
-    signal(&replica, "CONT");
+    replica.signal("CONT");
     assert_equal_data(&replica, &primary);
 }
 
@@ -136,13 +136,13 @@ fn a_shutdown_waits_for_replicas_unless_it_is_aborted() {
         (Server::holdfast().with("shutdown-timeout", 600).start(), Server::holdfast().start());
     attach(&replica, &primary);
     let (mut db, mut stopping) = (primary.client(), primary.client());
-    signal(&replica, "STOP");
+    replica.signal("STOP");
     db.expect(&format!("SET last {}", "x".repeat(20 << 20)), "+OK");
     stopping.send("SHUTDOWN");
     db.wait_for("SHUTDOWN ABORT", "+OK");
     stopping.expect_next("-ERR Errors trying to SHUTDOWN. Check logs.");
     stopping.send("SHUTDOWN");
-    signal(&replica, "CONT");
+    replica.signal("CONT");
     primary.wait_for_exit();
     replica.client().expect("STRLEN last", &format!(":{}", 20 << 20));
 }

@@ -1,7 +1,7 @@
 //! Random writes of every kind, over links that are cut at random bytes.
 
 use super::relay::Relay;
-use super::{assert_equal_data, attach, point_at, redis, signal, wait_for_catch_up, wait_for_info};
+use super::{assert_equal_data, attach, point_at, redis, wait_for_catch_up, wait_for_info};
 use crate::differential::Workload;
 use crate::support::ledger::Ledger;
 use crate::support::{Server, seeded_rng, wait_until};
@@ -119,11 +119,11 @@ fn a_gap_beyond_the_backlog_takes_a_full_sync() {
     attach(&replica, &primary);
     let mut db = primary.client();
     let big = format!("SET big {}", "x".repeat(500_000));
-    signal(&replica, "STOP");
+    replica.signal("STOP");
     db.expect("CLIENT KILL TYPE replica", ":1");
     wait_for_info(&mut db, "connected_slaves:0");
     db.expect(&big, "+OK");
-    signal(&replica, "CONT");
+    replica.signal("CONT");
     wait_for_info(&mut db, "sync_partial_err:1");
     assert_equal_data(&replica, &primary);
     assert_eq!(db.info("sync_full"), "2");

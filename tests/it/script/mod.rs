@@ -2,8 +2,8 @@
 
 mod busy;
 mod eval;
+mod extensions;
 mod function;
-mod libraries;
 mod sandbox;
 
 use crate::support::{Client, Server};

@@ -250,11 +250,17 @@ impl Server {
         self.kill().start()
     }
 
+    /// Sends a signal by its name, such as `STOP`.
+    #[track_caller]
+    pub fn signal(&self, name: &str) {
+        let kill = Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status();
+        assert!(kill.is_ok_and(|status| status.success()), "cannot signal the server");
+    }
+
     /// Sends SIGTERM and waits for a clean exit.
     #[track_caller]
     pub fn terminate(self) -> Launcher {
-        let kill = Command::new("sh").args(["-c", &format!("kill -TERM {}", self.pid())]).status();
-        assert!(kill.is_ok_and(|status| status.success()), "cannot signal the server");
+        self.signal("TERM");
         self.wait_for_exit()
     }
 
