@@ -14,14 +14,14 @@ use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
 use super::Failure;
-use crate::config::{Config, LogLevel};
+use crate::config::{Config, LogLevel, logging};
 
 pub(super) fn install(config: &Config) -> Result<(), Failure> {
     let file = config.logfile.as_ref().map(|path| config.dir.join(path));
     if let Some(path) = &file {
         open(path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
     }
-    config.loglevel.activate();
+    logging::follow(config);
     Ok(tracing::subscriber::set_global_default(Log { file })?)
 }
 
@@ -50,13 +50,13 @@ impl Subscriber for Log {
     }
 
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && severity(metadata).0.is_logged()
+        metadata.is_event() && logging::is_logged(severity(metadata).0)
     }
 
     fn event(&self, event: &Event<'_>) {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let mut line =
-            format!("{}:M {} {}", std::process::id(), timestamp(now), severity(event.metadata()).1);
+        let (role, mark) = (logging::role_letter(), severity(event.metadata()).1);
+        let mut line = format!("{}:{role} {} {mark}", std::process::id(), timestamp(now));
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
             let _ = match field.name() {
                 "message" => write!(line, " {value:?}"),

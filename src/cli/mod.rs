@@ -51,7 +51,7 @@ fn serve(config: Config) -> Result<(), Failure> {
         .map_err(|error| format!("cannot use the directory {}: {error}", config.dir.display()))?;
     log::install(&config)?;
     process::abort_on_panic();
-    let detaches = config.daemonize && !crate::runtime::is_supervised(&config);
+    let detaches = config.daemonize && !runtime::is_supervised(&config);
     if detaches {
         process::daemonize().map_err(|error| format!("cannot run in the background: {error}"))?;
     }

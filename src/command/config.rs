@@ -36,7 +36,6 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let new = old.with_live_changes(changes, may_set_protected).map_err(CommandError::formatted)?;
     check_files(ctx, &old, &new)?;
     let switches_log_on = new.appendonly && !old.appendonly;
-    new.loglevel.activate();
     ctx.set_config(new);
     let (now, is_nested) = (ctx.now(), ctx.is_nested());
     if switches_log_on && is_nested {

@@ -44,14 +44,7 @@ fn debug(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let found = SUBCOMMANDS
         .iter()
         .find(|(name, [least, most], ..)| args.is(1, name) && (*least..=*most).contains(&args.len()));
-    let unknown = || {
-        CommandError::quoting(&[
-            b"unknown subcommand or wrong number of arguments for '",
-            args[1],
-            b"'. Try DEBUG HELP.",
-        ])
-    };
-    found.ok_or_else(unknown)?.2(ctx, args, out)
+    found.ok_or_else(|| CommandError::bad_subcommand(args))?.2(ctx, args, out)
 }
 
 fn help(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
@@ -85,9 +78,9 @@ fn digest_value(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 fn object(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     /// A `DUMP` payload's type byte, version and checksum.
     const PAYLOAD_FRAME_BYTES: usize = 11;
-    let (table, place) = (ctx.client.db, ctx.engine.place_of(args[2]));
+    let place = ctx.engine.place_of(args[2]);
     // It shows a key that has expired but is still stored.
-    let table = ctx.shard(place.shard).keys.table(table);
+    let table = ctx.shard(place.shard).keys.table(ctx.client.db);
     let entry = table.entry(table.find(place.hash, args[2]).ok_or(CommandError::NoSuchKey)?);
     out.status(format!(
         "Value at:shard-{} refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",

@@ -74,12 +74,9 @@ pub fn remove_deadline(ctx: &mut Ctx<'_>, key: &[u8]) -> bool {
 }
 
 fn expire(ctx: &mut Ctx<'_>, args: Args<'_>, unit: TimeUnit, out: &mut Reply) -> Outcome {
-    let mut given = [false; 4];
-    for at in 3..args.len() {
-        let option = ["NX", "XX", "GT", "LT"].iter().position(|option| args.is(at, option));
-        given[option.ok_or_else(|| CommandError::quoting(&[b"Unsupported option ", args[at]]))?] = true;
-    }
-    let [if_none, if_some, if_later, if_sooner] = given;
+    let unknown = |word: &[u8]| CommandError::quoting(&[b"Unsupported option ", word]);
+    let [if_none, if_some, if_later, if_sooner] =
+        args.switches(3, ["NX", "XX", "GT", "LT"]).map_err(unknown)?;
     if if_none && (if_some || if_later || if_sooner) {
         return Err(CommandError::Message("NX and XX, GT or LT options at the same time are not compatible"));
     }

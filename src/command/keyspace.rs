@@ -3,7 +3,8 @@
 use super::database::database_index;
 use super::prelude::*;
 use crate::glob;
-use crate::store::{Content, Entry};
+use crate::store::Entry;
+use crate::store::value::ValueRef;
 
 const ALL_WRITTEN: &[Keys] = &[Keys::Range(1, -1, 1, Access::WRITE)];
 const ALL_INSPECTED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
@@ -139,8 +140,8 @@ fn copy(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let copy = ctx.lookup(from).map(|entry| match entry.content() {
-        Content::Str(bytes) => Entry::string(to, bytes, entry.deadline()),
-        Content::Value(value) => Entry::value(to, value.clone(), entry.deadline()),
+        ValueRef::Str(bytes) => Entry::string(to, bytes, entry.deadline()),
+        ValueRef::Value(value) => Entry::value(to, value.clone(), entry.deadline()),
     });
     ctx.in_db(db, |ctx| {
         let copy = copy.filter(|_| replace || !ctx.exists(to));

@@ -3,7 +3,8 @@
 use super::help;
 use super::prelude::*;
 use crate::number::parse_i64;
-use crate::store::{Content, Entry};
+use crate::store::Entry;
+use crate::store::value::ValueRef;
 
 const KEY: &[Keys] = &[Keys::At(2, Access::empty())];
 /// The longest string that Redis calls `embstr`.
@@ -22,10 +23,10 @@ pub const COMMANDS: &[Command] = &[
 
 pub fn encoding_name(entry: &Entry) -> &'static str {
     match entry.content() {
-        Content::Str(bytes) if parse_i64(bytes).is_some() => "int",
-        Content::Str(bytes) if bytes.len() <= EMBEDDED_BYTES_MAX => "embstr",
-        Content::Str(_) => "raw",
-        Content::Value(value) => value.encoding(),
+        ValueRef::Str(bytes) if parse_i64(bytes).is_some() => "int",
+        ValueRef::Str(bytes) if bytes.len() <= EMBEDDED_BYTES_MAX => "embstr",
+        ValueRef::Str(_) => "raw",
+        ValueRef::Value(value) => value.encoding(),
     }
 }
 

@@ -79,13 +79,8 @@ fn lastsave(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn shutdown(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let mut given = [false; 5];
-    for at in 1..args.len() {
-        let option =
-            ["SAVE", "NOSAVE", "FORCE", "ABORT", "NOW"].iter().position(|option| args.is(at, option));
-        given[option.ok_or(CommandError::Syntax)?] = true;
-    }
-    let [save, no_save, force, abort, now] = given;
+    let [save, no_save, force, abort, now] =
+        args.switches(1, ["SAVE", "NOSAVE", "FORCE", "ABORT", "NOW"]).or(Err(CommandError::Syntax))?;
     if (save && no_save) || (abort && (save || no_save || force || now)) {
         return Err(CommandError::Syntax);
     }

@@ -7,14 +7,9 @@ use crate::persist::snapshot::Reservation;
 use crate::persist::{LoadError, Origin, Reading, Stage};
 
 pub fn reload(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let mut given = [false; 3];
-    for at in 2..args.len() {
-        let option = ["MERGE", "NOFLUSH", "NOSAVE"].iter().position(|option| args.is(at, option));
-        let unknown =
-            CommandError::Message("DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.");
-        given[option.ok_or(unknown)?] = true;
-    }
-    let [merges, keeps_data, skips_save] = given;
+    let unknown = CommandError::Message("DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.");
+    let [merges, keeps_data, skips_save] =
+        args.switches(2, ["MERGE", "NOFLUSH", "NOSAVE"]).or(Err(unknown))?;
     let path = ctx.config().dir.join(&ctx.config().dbfilename);
     ctx.finish_snapshot();
     // The dump leaves expired keys out, and the log must hear that they are gone.

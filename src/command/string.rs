@@ -34,7 +34,7 @@ pub const COMMANDS: &[Command] = &[
 
 /// Replies with a stored string, or null.
 #[inline]
-pub fn reply_string(out: &mut Reply, string: Option<Str<'_>>) {
+fn reply_string(out: &mut Reply, string: Option<Str<'_>>) {
     match string {
         Some(Str::Flat(bytes)) => out.bulk(bytes),
         Some(Str::Text(text)) => out.bulk_chunks(text.len(), text.chunks()),

@@ -6,7 +6,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::kinds::system_reason;
-use super::{Backing, Config, Origin, Setting, find, foreign, settings, words};
+use super::{Backing, Config, Origin, Setting, find, foreign, settings, text};
+use crate::resp::split_words;
 
 /// Deeper nesting of `include` than this is taken for a cycle.
 const INCLUDE_DEPTH_MAX: usize = 16;
@@ -74,13 +75,13 @@ impl Loader {
 
     /// Applies the contents of a file. `name` is what errors call it.
     pub fn read_bytes(&mut self, name: &str, bytes: &[u8]) -> Result<(), LoadError> {
-        let text = words::decode(bytes).map_err(|reason| LoadError::new(name, reason))?;
-        for (index, line) in words::lines(&text).enumerate() {
+        let text = text::decode(bytes).map_err(|reason| LoadError::new(name, reason))?;
+        for (index, line) in text::lines(&text).enumerate() {
             if line.trim_ascii_start().starts_with(b"#") {
                 continue;
             }
             let place = format!("{name}, line {}", index + 1);
-            let words = words::split(line).ok_or_else(|| LoadError::new(&place, "unbalanced quotes"))?;
+            let words = split_words(line).ok_or_else(|| LoadError::new(&place, "unbalanced quotes"))?;
             if let Some((directive, values)) = words.split_first() {
                 self.apply(&place, &String::from_utf8_lossy(directive), values)?;
             }

@@ -1,31 +1,35 @@
 //! The server's settings, under Redis's names and with its defaults and units.
 //!
 //! - `table` declares each setting once, for the file, the flags, `--help` and `CONFIG GET`/`SET`.
+//! - `kinds`, `choices`, `values` and `events` read and print their values.
 //! - `foreign` lists the Redis directives that have no effect here, and those that must be refused.
 //! - [`Loader`] reads `redis.conf` files and command-line directives.
 //! - A refused value leaves the [`Config`] as it was.
 
+mod choices;
 mod events;
 mod file;
 mod foreign;
 mod kinds;
+pub mod logging;
 #[cfg(test)]
 mod manual;
 mod rewrite;
 mod table;
+mod text;
 mod values;
-mod words;
 
+pub use choices::{
+    AppendFsync, ChannelDefault, ClientCertificates, EndpointType, EvictionPolicy, IoBackend, LogLevel,
+    Pinning, Routing, Supervision,
+};
 pub use events::EventClass;
 pub use file::{Line, Loader};
 pub use kinds::system_reason;
 pub use rewrite::Origin;
 pub use table::{Config, SHARDS_MAX};
-pub use values::{
-    AppendFsync, BindAddress, ChannelDefault, ClientCertificates, Endpoint, EndpointType, EvictionPolicy,
-    IoBackend, LogLevel, OutputLimit, Pinning, Routing, Supervision,
-};
-pub use words::{decode, lines};
+pub use text::{decode, lines};
+pub use values::{BindAddress, Endpoint, OutputLimit};
 
 /// Whether `CONFIG SET` may change a setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,6 +171,11 @@ impl Config {
     fn already_has(&self, setting: &Setting, value: &[u8]) -> bool {
         let mut changed = self.clone();
         changed.assign(setting, value).is_ok() && changed == *self
+    }
+
+    /// The name in `dir` that a server claims, to keep other servers and repairs away from its log.
+    pub fn log_claim(&self) -> String {
+        format!("{}/{}", self.appenddirname, self.appendfilename)
     }
 
     /// As `INFO` and `HELLO` name it.

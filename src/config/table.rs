@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use super::choices::{
+    AppendFsync, ChannelDefault, ClientCertificates, EndpointType, EvictionPolicy, IoBackend, LogLevel,
+    Permit, Pinning, Routing, Supervision,
+};
 use super::events::{EventClass, EventLetters};
 use super::kinds::{Directory, FileName, Frequency, Host, Integer, Kind, Mode, OneOf, Optional, Size, YesNo};
 use super::values::{
-    AppendFsync, BindAddress, BindAddresses, ChannelDefault, ClientCertificates, Endpoint, EndpointType,
-    EvictionPolicy, HostAndPort, IoBackend, LimitsByClass, LogLevel, OutputLimits, Percentiles, Permit,
-    Pinning, Routing, SavePoint, SavePoints, Supervision,
+    BindAddress, BindAddresses, Endpoint, HostAndPort, LimitsByClass, OutputLimits, Percentiles, SavePoint,
+    SavePoints,
 };
 use super::{Access, Backing, Line, Origin, Setting};
 

@@ -1,154 +1,8 @@
-//! The enums and compound values that settings take.
+//! Values of several words, such as `save 3600 1`, each with its text form.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::kinds::{Kind, Named, byte_count};
-
-/// Declares an enum with the word for each variant. Real defaults are in the settings table.
-macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-        pub enum $name {
-            #[default]
-            $($(#[$variant_doc])* $variant,)+
-        }
-
-        impl Named for $name {
-            const ALL: &[Self] = &[$(Self::$variant),+];
-
-            fn word(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $word,)+
-                }
-            }
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-                out.write_str(self.word())
-            }
-        }
-    };
-}
-
-choice! {
-    /// When the log is forced to disk.
-    AppendFsync {
-        Everysec = "everysec",
-        Always = "always",
-        No = "no",
-    }
-}
-
-choice! {
-    /// The least severe messages that reach the log.
-    LogLevel {
-        Debug = "debug",
-        Verbose = "verbose",
-        Notice = "notice",
-        Warning = "warning",
-        Nothing = "nothing",
-    }
-}
-
-choice! {
-    /// The channels that a new ACL user may use.
-    ChannelDefault {
-        Resetchannels = "resetchannels",
-        Allchannels = "allchannels",
-    }
-}
-
-choice! {
-    /// How cluster clients are told to reach the node.
-    EndpointType {
-        Ip = "ip",
-        Hostname = "hostname",
-        Unknown = "unknown-endpoint",
-    }
-}
-
-choice! {
-    /// Which clients may use a dangerous feature.
-    Permit {
-        No = "no",
-        Yes = "yes",
-        /// Only those on loopback or the Unix socket.
-        Local = "local",
-    }
-}
-
-choice! {
-    /// Which keys go when `maxmemory` is reached.
-    EvictionPolicy {
-        VolatileLru = "volatile-lru",
-        VolatileLfu = "volatile-lfu",
-        VolatileRandom = "volatile-random",
-        VolatileTtl = "volatile-ttl",
-        AllkeysLru = "allkeys-lru",
-        AllkeysLfu = "allkeys-lfu",
-        AllkeysRandom = "allkeys-random",
-        NoEviction = "noeviction",
-    }
-}
-
-choice! {
-    /// Whether each core's thread stays on one CPU.
-    Pinning {
-        Auto = "auto",
-        Yes = "yes",
-        No = "no",
-    }
-}
-
-choice! {
-    /// How a command reaches a shard that another core owns.
-    Routing {
-        /// Whichever is cheaper at the moment.
-        Auto = "auto",
-        /// Hand the command to the owner wherever that is possible.
-        Post = "post",
-        /// Take the shard's latch and run the command in place.
-        Borrow = "borrow",
-    }
-}
-
-choice! {
-    /// The kernel interface for sockets and the log.
-    IoBackend {
-        /// io_uring, or epoll where that is denied.
-        Auto = "auto",
-        IoUring = "io_uring",
-        Epoll = "epoll",
-    }
-}
-
-choice! {
-    /// Whether a TLS client must show a certificate.
-    ClientCertificates {
-        Yes = "yes",
-        No = "no",
-        /// One that is shown must be valid.
-        Optional = "optional",
-    }
-}
-
-impl Permit {
-    pub fn allows(self, client_is_local: bool) -> bool {
-        self == Self::Yes || (self == Self::Local && client_is_local)
-    }
-}
-
-choice! {
-    /// Whether to report to a service manager.
-    Supervision {
-        No = "no",
-        Systemd = "systemd",
-        Auto = "auto",
-    }
-}
+use super::kinds::{Kind, byte_count};
 
 pub(super) struct Percentiles;
 
@@ -169,32 +23,6 @@ impl Kind<Vec<f64>> for Percentiles {
 
     fn takes_many_words(&self) -> bool {
         true
-    }
-}
-
-impl EvictionPolicy {
-    /// Whether only keys with a deadline may go.
-    pub fn is_volatile(self) -> bool {
-        matches!(self, Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl)
-    }
-
-    /// Whether keys carry a use count rather than the time of their last use.
-    pub fn is_lfu(self) -> bool {
-        matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
-    }
-}
-
-static ACTIVE_LOG_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
-
-impl LogLevel {
-    /// Makes this the threshold of the process's log.
-    pub fn activate(self) {
-        ACTIVE_LOG_LEVEL.store(self as u8, Ordering::Relaxed);
-    }
-
-    /// Whether messages of this level reach the process's log.
-    pub fn is_logged(self) -> bool {
-        self as u8 >= ACTIVE_LOG_LEVEL.load(Ordering::Relaxed)
     }
 }
 
@@ -299,8 +127,8 @@ impl Endpoint {
     }
 }
 
-impl std::fmt::Display for Endpoint {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Endpoint {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}:{}", self.host, self.port)
     }
 }

@@ -37,6 +37,15 @@ impl<'a> Args<'a> {
         self.0.get(index).is_some_and(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))
     }
 
+    /// Which of `keywords` are among the words from `index` on. Fails with the first word that is none of them.
+    pub fn switches<const N: usize>(self, index: usize, keywords: [&str; N]) -> Result<[bool; N], &'a [u8]> {
+        let mut given = [false; N];
+        for at in index..self.len() {
+            given[keywords.iter().position(|keyword| self.is(at, keyword)).ok_or(self.0[at])?] = true;
+        }
+        Ok(given)
+    }
+
     #[inline]
     pub fn integer(self, index: usize) -> Result<i64, CommandError> {
         parse_i64(self.word(index)?).ok_or(CommandError::NotInteger)

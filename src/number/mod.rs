@@ -25,6 +25,14 @@ fn magnitude(digits: &[u8]) -> Option<u64> {
     digits.iter().try_fold(0, |sum, digit| digit.is_ascii_digit().then(|| sum * 10 + u64::from(digit - b'0')))
 }
 
+/// The first `DIGITS` digits of `bytes` in lower-case hexadecimal.
+#[inline]
+pub fn hexadecimal<const DIGITS: usize>(bytes: &[u8]) -> [u8; DIGITS] {
+    std::array::from_fn(|index| {
+        b"0123456789abcdef"[usize::from(bytes[index / 2] >> (4 - index % 2 * 4) & 15)]
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

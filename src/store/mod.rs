@@ -9,7 +9,7 @@ mod table;
 pub mod value;
 
 pub use access::AccessClock;
-pub use entry::{Content, Entry, INLINE_BYTES_MAX};
+pub use entry::{Entry, INLINE_BYTES_MAX};
 pub use keyspace::Keyspace;
 pub use placement::{SLOTS, shard_of, shard_of_slot, slot};
 pub use table::{CURSOR_BITS, KeyHasher, Slot, Table};

@@ -64,7 +64,7 @@ impl Change {
 /// Takes the claim that a server holds on its log, until this process ends.
 pub fn keep_servers_out(subject: &Subject) -> Result<(), Failure> {
     let config = &subject.config;
-    match subject.files.claim(&config.dir, &format!("{}/{}", config.appenddirname, config.appendfilename))? {
+    match subject.files.claim(&config.dir, &config.log_claim())? {
         true => Ok(()),
         false => Err(format!("a server is using {}: stop it before a repair", config.dir.display()).into()),
     }

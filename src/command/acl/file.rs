@@ -10,7 +10,7 @@ use crate::command::renaming;
 use crate::config::{self, Config, Line, system_reason};
 use crate::engine::Engine;
 use crate::engine::acl::{DEFAULT_USER, RuleError, User, Users, has_spaces, join_selectors};
-use crate::persist::{DiskOp, FileId, FileReader, FileSystem, OpenMode};
+use crate::persist::{Disk, FileReader, FileSystem, block_on};
 
 /// Far more than any list of users needs. A larger file is some other file.
 const FILE_BYTES_MAX: usize = 64 << 20;
@@ -138,47 +138,18 @@ pub fn load(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn with_file(
-    files: &dyn FileSystem,
-    path: &Path,
-    mode: OpenMode,
-    work: impl FnOnce(FileId) -> io::Result<u64>,
-) -> io::Result<u64> {
-    let file = files.perform(&mut DiskOp::Open { path: path.into(), mode })? as FileId;
-    work(file).and(files.perform(&mut DiskOp::Close { file }))
-}
-
-/// After a crash the file is either the old one or the new one.
-fn replace_file(files: &dyn FileSystem, path: &Path, temporary: &Path, text: &[u8]) -> io::Result<u64> {
-    with_file(files, temporary, OpenMode::Create, |file| {
-        let mut start = 0;
-        while start < text.len() {
-            match files.perform(&mut DiskOp::Write {
-                file,
-                offset: start as u64,
-                buffer: text.into(),
-                start,
-            })? {
-                0 => return Err(ErrorKind::WriteZero.into()),
-                count => start += count as usize,
-            }
-        }
-        files.perform(&mut DiskOp::Sync { file })
-    })?;
-    files.perform(&mut DiskOp::Rename { from: temporary.into(), to: path.into() })?;
-    with_file(files, path.parent().unwrap_or(path), OpenMode::Directory, |directory| {
-        files.perform(&mut DiskOp::SyncDirectory { directory })
-    })
-}
-
 pub fn save(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let (path, files) = (configured_path(ctx)?, &*ctx.engine.files);
+    let (path, disk) = (configured_path(ctx)?, Disk::Blocking(ctx.engine.files.clone()));
     let temporary = path.with_added_extension(format!("tmp-{}-{}", std::process::id(), ctx.local.core));
-    let text: Vec<u8> =
+    let text =
         ctx.engine.acl.users().iter().flat_map(|user| [user.describe(), b"\n".into()].concat()).collect();
-    if let Err(error) = replace_file(files, &path, &temporary, &text) {
+    let replace = async {
+        disk.close(disk.create_synced(&temporary, text).await?).await;
+        disk.publish(&temporary, &path).await
+    };
+    if let Err(error) = block_on(replace, || {}) {
         tracing::warn!("Cannot write {}: {}", path.display(), system_reason(&error));
-        let _ = files.perform(&mut DiskOp::Remove { path: temporary });
+        block_on(disk.remove(&temporary), || {});
         return Err(CommandError::Message(
             "There was an error trying to save the ACLs. Please check the server logs for more information",
         ));

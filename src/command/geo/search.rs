@@ -2,6 +2,7 @@
 
 use super::grid::{Point, Shape};
 use super::{locate, parse_point, parse_unit, reply_distance, reply_point};
+use crate::command::collection::store_result;
 use crate::command::prelude::*;
 use crate::engine::Flags;
 use crate::number::parse_f64;
@@ -229,13 +230,8 @@ fn run<'a>(
             &limits,
         );
     }
-    if count > 0 {
-        let event = if syntax == Syntax::SearchStore { "geosearchstore" } else { "georadiusstore" };
-        ctx.set_value(target, stored, Ttl::Clear);
-        ctx.changed(target, Event::zset(event), count);
-    } else if ctx.delete(target) {
-        ctx.changed(target, Event::DEL, 1);
-    }
+    let event = if syntax == Syntax::SearchStore { "geosearchstore" } else { "georadiusstore" };
+    store_result(ctx, target, stored, Event::zset(event), count);
     out.count(count);
     Ok(())
 }

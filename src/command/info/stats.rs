@@ -48,7 +48,7 @@ pub fn stats(ctx: &mut Ctx<'_>, fields: &mut Fields) {
         engine.total(|stats| &stats.output_limit_disconnections),
     );
     rates(ctx, fields);
-    // Holdfast never does that.
+    // Holdfast has no `maxmemory-clients`.
     fields.add("evicted_clients", 0);
     fields.add("sync_full", engine.total(|stats| &stats.full_syncs));
     fields.add("sync_partial_ok", engine.total(|stats| &stats.partial_syncs));

@@ -7,6 +7,7 @@ use super::sandbox::Purpose;
 use super::session::with_words;
 use crate::command::renaming::resolve_as_sent;
 use crate::engine::REDIS_VERSION;
+use crate::number::hexadecimal;
 use crate::resp::Protocol;
 
 const LOG_LEVELS: &[(&str, i32)] =
@@ -122,10 +123,7 @@ fn set_destinations(lua: Lua<'_>) -> Returns {
 
 /// The SHA-1 of some bytes, in lower-case hexadecimal.
 pub fn digest_of(bytes: &[u8]) -> [u8; 40] {
-    let digest = sha1_smol::Sha1::from(bytes).digest().bytes();
-    std::array::from_fn(|index| {
-        b"0123456789abcdef"[usize::from(digest[index / 2] >> (4 - index % 2 * 4) & 15)]
-    })
+    hexadecimal(&sha1_smol::Sha1::from(bytes).digest().bytes())
 }
 
 fn sha1_hex(lua: Lua<'_>) -> Returns {

@@ -87,17 +87,9 @@ fn delete(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     })
 }
 
-fn too_many_words(args: Args<'_>) -> CommandError {
-    CommandError::quoting(&[
-        b"unknown subcommand or wrong number of arguments for '",
-        args[1],
-        b"'. Try FUNCTION HELP.",
-    ])
-}
-
 fn flush(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if args.len() > 3 {
-        return Err(too_many_words(args));
+        return Err(CommandError::bad_subcommand(args));
     }
     if !is_flush_mode(args) {
         return Err(CommandError::Message("FUNCTION FLUSH only supports SYNC|ASYNC option"));
@@ -112,7 +104,7 @@ fn flush(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 fn restore(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let policy = match args.len() {
         3 => Policy::Append,
-        5.. => return Err(too_many_words(args)),
+        5.. => return Err(CommandError::bad_subcommand(args)),
         _ if args.is(3, "append") => Policy::Append,
         _ if args.is(3, "replace") => Policy::Replace,
         _ if args.is(3, "flush") => Policy::Flush,

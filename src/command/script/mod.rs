@@ -8,15 +8,15 @@
 //! | `eval`, `function` | The commands, and the cache of scripts |
 //! | `library`, `shebang` | Loading function libraries; first lines and flags |
 //! | `session` | One run: its commands, its limits, its end |
-//! | `api`, `libraries`, `sandbox` | What a script can reach |
+//! | `api`, `extensions`, `sandbox` | What a script can reach |
 //! | `convert` | Replies to Lua values and back |
 //! | `lua`, `native`, `strings` | Lua's stack interface, and its table of strings |
 
 mod api;
 mod convert;
 pub mod eval;
+mod extensions;
 pub mod function;
-mod libraries;
 mod library;
 mod lua;
 mod native;

@@ -8,7 +8,7 @@ use std::ffi::{CStr, CString};
 
 use super::lua::{GLOBALS, Lua, Native, Raised, Returns, State, Value};
 use super::native::{Kept, before_nul, truncate};
-use super::{api, libraries, library, session};
+use super::{api, extensions, library, session};
 use crate::engine::CommandError;
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
@@ -77,7 +77,7 @@ impl Sandbox {
 
         lua.push_copy(GLOBALS);
         restrict_standard_libraries(lua);
-        libraries::add_all(lua);
+        extensions::add_all(lua);
         for name in API_NAMES {
             api::push_table(lua, purpose);
             freeze(lua);

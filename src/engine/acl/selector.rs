@@ -196,11 +196,8 @@ impl Selector {
     }
 }
 
-/// Redis's commands that may have no row here. Rules can name them, so that an existing ACL file loads.
+/// Whether it is in a family of which some commands, or all, have no row here. Rules can name those, so that an
+/// existing ACL file loads.
 pub fn is_absent_command(name: &[u8]) -> bool {
-    const CONTAINERS: &[&str] = &["cluster", "module", "sentinel"];
-    const COMMANDS: &[&str] = &["pfdebug", "pfselftest"];
-    let container = name.split(|&byte| byte == b'|').next().unwrap_or_default();
-    CONTAINERS.iter().any(|known| known.as_bytes() == container)
-        || COMMANDS.iter().any(|known| known.as_bytes() == name)
+    matches!(name.split(|&byte| byte == b'|').next(), Some(b"cluster" | b"module" | b"sentinel"))
 }

@@ -5,15 +5,13 @@ use sha2::{Digest, Sha256};
 use super::{DEFAULT_USER, Denial, RuleError, Selector};
 use crate::config::ChannelDefault;
 use crate::engine::{Args, Command, Engine};
+use crate::number::hexadecimal;
 
 /// A password's SHA-256 in lower-case hexadecimal. The password itself is not kept.
 type Hash = [u8; 64];
 
 fn hash_of(password: &[u8]) -> Hash {
-    let digest = Sha256::digest(password);
-    std::array::from_fn(|index| {
-        b"0123456789abcdef"[usize::from(digest[index / 2] >> (4 - index % 2 * 4) & 15)]
-    })
+    hexadecimal(&Sha256::digest(password))
 }
 
 fn parse_hash(text: &[u8]) -> Result<Hash, RuleError> {

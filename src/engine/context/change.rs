@@ -57,7 +57,7 @@ impl Ctx<'_> {
         self.signal(key, place);
         self.notify(key, event);
         if event.class != EventClass::STRING {
-            self.tidy(key, place);
+            self.review_collection(key, place);
         }
     }
 
@@ -132,7 +132,8 @@ impl Ctx<'_> {
         }
     }
 
-    fn tidy(&mut self, key: &[u8], place: Place) {
+    /// Removes it if it is empty, and has active expiry hear of any change to the deadlines of its fields.
+    fn review_collection(&mut self, key: &[u8], place: Place) {
         let db = self.client.db;
         let keys = &mut self.shard_mut(place.shard).keys;
         let Some(slot) = keys.table(db).find(place.hash, key) else { return };

@@ -3,7 +3,7 @@
 //! | | counts a hit or miss | marks the key as used |
 //! |---|---|---|
 //! | `lookup`, `read`, `read_string` | yes | yes |
-//! | `lookup_metadata` | yes | no |
+//! | `lookup_metadata`, `lookup_silently` | yes | no |
 //! | `write`, `write_or_create`, `lookup_for_write`, `string_for_write` | no | yes |
 //! | `inspect`, `exists`, `peek` | no | no |
 

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 pub use change::{Event, Ttl};
 
 use super::{Args, Client, Command, Engine, Hub, Local, Place, Shard, ShardSet, Stats, Ticket};
-use crate::config::Config;
+use crate::config::{Config, logging};
 use crate::resp::Reply;
 use crate::store::AccessClock;
 use crate::store::value::Limits;
@@ -263,6 +263,7 @@ impl<'a> Ctx<'a> {
             self.set_default_password(config.requirepass.as_deref());
         }
         self.engine.reserve.store(super::reserve_for(&config, 0), Release);
+        logging::follow(&config);
         *self.engine.config.lock() = Arc::new(config);
         self.engine.config_version.fetch_add(1, Release);
         self.local.refresh_config(self.engine);

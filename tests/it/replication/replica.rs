@@ -277,3 +277,21 @@ fn replication_runs_over_tls_with_a_trusted_primary_only() {
         wait_for_info(&mut doubter.client(), "master_link_last_error:invalid peer certificate");
     }
 }
+
+#[test]
+fn the_log_shows_the_role() {
+    let primary = Server::holdfast().start();
+    let replica = Server::holdfast().with("replicaof", format!("127.0.0.1 {}", primary.port())).start();
+    let role_after = |command: &str| {
+        let mut db = replica.client();
+        db.expect(command, "+OK");
+        db.expect("DEBUG LOG marker", "+OK");
+        let log = replica.log();
+        let line = log.lines().rfind(|line| line.ends_with("marker")).unwrap();
+        line.split([':', ' ']).nth(1).unwrap().to_owned()
+    };
+    wait_for_info(&mut replica.client(), "master_link_status:up");
+    assert_eq!(role_after("SELECT 0"), "S");
+    assert_eq!(role_after("REPLICAOF NO ONE"), "M");
+    assert_eq!(role_after(&format!("REPLICAOF 127.0.0.1 {}", primary.port())), "S");
+}

@@ -1,3 +1,5 @@
+//! Damaged and unsupported input is refused, and never causes a panic.
+
 use super::*;
 
 fn refusal(file: &[u8]) -> String {

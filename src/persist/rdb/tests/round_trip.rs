@@ -1,3 +1,5 @@
+//! What the encoder writes, the reader gives back.
+
 use std::io::{BufReader, Read};
 
 use super::*;
