@@ -30,6 +30,7 @@ const SUBCOMMANDS: &[(&str, [usize; 2], Subcommand, &str)] = &[
     ("SET-ACTIVE-EXPIRE", [3, 3], set_active_expire, "Turns background expiry off (0) or on (1)."),
     ("PAUSE-CRON", [3, 3], pause_cron, "Has no effect: there is no cron to pause."),
     ("PROTOCOL", [3, 3], protocol, "Gives a sample reply of a <type>, for testing clients."),
+    ("ERROR", [3, 3], error, "Gives <text> as an error, for testing clients."),
     ("SLEEP", [3, 3], sleep, "Stops all commands for <seconds>."),
     ("LOG", [3, 3], log, "Writes <message> to the server's log."),
     ("HELP", [2, 2], help, "Lists the subcommands."),
@@ -162,6 +163,11 @@ fn protocol(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             ));
         }
     }
+    Ok(())
+}
+
+fn error(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+    out.error(args[2]);
     Ok(())
 }
 

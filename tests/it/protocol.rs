@@ -94,3 +94,15 @@ fn a_lone_client_meets_no_stalls() {
         assert!(round_trips[25] < Duration::from_millis(10), "{routing}: {round_trips:?}");
     }
 }
+
+#[test]
+fn debug_error_gives_any_error_on_one_line() {
+    for launcher in [Server::holdfast(), Server::oracle()] {
+        let server = launcher.with("enable-debug-command", "yes").start();
+        let mut client = server.client();
+        client.expect("DEBUG ERROR 'LOADING not really'", "-LOADING not really");
+        assert_eq!(client.call(&["DEBUG", "ERROR", "OOM a\r\n+OK"]).to_string(), "-OOM a  +OK");
+        assert_eq!(client.call(&["DEBUG", "ERROR", ""]).to_string(), "-");
+        client.expect("PING", "+PONG");
+    }
+}
