@@ -14,10 +14,13 @@ use holdfast::internals::runtime::files::RealFiles;
 
 const ROUNDS: usize = 5;
 const RUN: Duration = Duration::from_millis(400);
+/// No write of the log may reach a real file.
+const FIXED_SETTINGS: [(&str, &str); 3] =
+    [("save", ""), ("auto-aof-rewrite-percentage", "0"), ("aof-inline-write-bytes", "0")];
 
 fn engine(threads: usize, settings: &[(&str, &str)]) -> Arc<Engine> {
     let mut config = Config::default();
-    for (name, value) in [("save", ""), ("auto-aof-rewrite-percentage", "0")].iter().chain(settings) {
+    for (name, value) in FIXED_SETTINGS.iter().chain(settings) {
         config.set(name, value).expect("a valid setting");
     }
     config.shards = threads;

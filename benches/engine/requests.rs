@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use holdfast::internals::engine::{Engine, Mail, Peer};
 use holdfast::internals::persist::{Completion, DiskOp};
-use holdfast::internals::resp::write_command;
+use holdfast::internals::resp::{Outgoing, write_command};
 use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Token, Worker, load};
 
 use crate::RUN;
@@ -48,7 +48,8 @@ impl Io for Clients<'_> {
         self.requests.push_back(received.buffer);
     }
 
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, outgoing: Outgoing) {
+        let bytes = outgoing.into_buffer();
         assert!(!bytes.starts_with(b"-"), "{}", bytes.escape_ascii());
         self.events.push_back(IoEvent::Sent(token, bytes));
         self.ask(token);

@@ -45,10 +45,8 @@ fn lcs(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if length {
         out.count(total);
     } else if !indexes {
-        out.bulk_chunks(
-            total,
-            stretches.iter().rev().map(|stretch| &first[stretch.starts[0]..][..stretch.len]),
-        );
+        let parts = stretches.iter().rev().flat_map(|stretch| &first[stretch.starts[0]..][..stretch.len]);
+        out.bulk(parts.copied().collect::<Vec<u8>>());
     } else {
         stretches.retain(|stretch| stretch.len >= shortest);
         out.map(2);

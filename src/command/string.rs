@@ -37,7 +37,7 @@ pub const COMMANDS: &[Command] = &[
 fn reply_string(out: &mut Reply, string: Option<Str<'_>>) {
     match string {
         Some(Str::Flat(bytes)) => out.bulk(bytes),
-        Some(Str::Text(text)) => out.bulk_chunks(text.len(), text.chunks()),
+        Some(Str::Text(text)) => out.bulk_chunks(text.len(), text.shared_chunks()),
         None => out.null(),
     }
 }

@@ -155,6 +155,8 @@ settings! {
     appendfsync: AppendFsync = "appendfsync", OneOf, "everysec", Live;
     /// Microseconds that a write waits for others to share its trip to the disk.
     aof_group_commit_micros: u64 = "aof-group-commit-micros", Integer(0, 100_000), "0", Live;
+    /// A core itself puts groups up to this size in the page cache, while that is quick. A kernel worker writes the rest.
+    aof_inline_write_bytes: usize = "aof-inline-write-bytes", Size(0, 16 * MEGABYTE), "256kb", Live;
     /// Prefix of the log's file names.
     appendfilename: String = "appendfilename", FileName("appendfilename"), "appendonly.aof", Immutable;
     /// Directory, inside dir, that holds the log.

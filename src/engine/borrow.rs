@@ -159,6 +159,15 @@ impl Engine {
         Ok(borrowed)
     }
 
+    /// For a pipeline of commands that each need the hub. While it is held other such pipelines wait, which
+    /// spares passing the latches and the Lua state between cores at every command. Order does not depend on it.
+    #[inline]
+    pub fn take_the_floor(&self, first: Plan, local: &Local) -> Option<MutexGuard<'_, ()>> {
+        let is_worthwhile =
+            first.needs_hub() && self.shard_count() > 1 && !first.flags.contains(Flags::ALLOW_BUSY);
+        is_worthwhile.then(|| latch(&self.floor, local.patient).ok())?
+    }
+
     /// A look at the hub without a ticket, unless it is held.
     pub fn peek_hub<R>(&self, look: impl FnOnce(&Hub) -> Option<R>) -> Option<R> {
         look(&*self.hub.try_lock()?)

@@ -234,7 +234,7 @@ impl Client {
         };
         // What confirms a subscription is a push rather than a reply.
         if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBER)) {
-            out.bytes.truncate(start);
+            out.truncate(start);
         }
     }
 

@@ -28,7 +28,7 @@ pub struct Post {
     shards: ShardSet,
     ticket: Ticket,
     batch: Weak<Batch>,
-    next: OnceLock<Arc<Post>>,
+    pub(super) next: OnceLock<Arc<Post>>,
 }
 
 impl Drop for Post {
@@ -278,9 +278,7 @@ impl Engine {
         }
         let ticket = sequencer.ticket(self, local.core, local.now, plan);
         (descriptor.ticket, descriptor.number) = (ticket, ticket.posts + 1);
-        sequencer.append_post(self, post.clone(), |previous| {
-            assert!(previous.next.set(post).is_ok(), "only the newest post is extended");
-        });
+        sequencer.append_post(self, post);
         drop(sequencer);
         Ok(Posted { batch, ticket })
     }

@@ -94,11 +94,10 @@ impl Sequencer {
         self.newest_post.clone()
     }
 
-    /// Makes `post` the newest. `link` must make it reachable from the one before.
     #[inline]
-    pub fn append_post(&mut self, engine: &Engine, post: Arc<Post>, link: impl FnOnce(&Post)) {
-        let previous = std::mem::replace(&mut self.newest_post, post);
-        link(&previous);
+    pub fn append_post(&mut self, engine: &Engine, post: Arc<Post>) {
+        let previous = std::mem::replace(&mut self.newest_post, post.clone());
+        assert!(previous.next.set(post).is_ok(), "only the newest post is extended");
         engine.bulletin.posts.store(self.newest_post.number, Release);
     }
 

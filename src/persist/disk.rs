@@ -124,6 +124,11 @@ impl<'a> FileReader<'a> {
         self.fetched - (self.buffer.len() - self.consumed) as u64
     }
 
+    pub fn seek(&mut self, offset: u64) {
+        self.buffer.clear();
+        (self.consumed, self.fetched) = (0, offset);
+    }
+
     /// The unread bytes at hand: at least `wanted`, unless the file ends first.
     pub fn peek(&mut self, wanted: usize) -> io::Result<&[u8]> {
         while self.buffer.len() - self.consumed < wanted && self.fetched < self.len {

@@ -317,7 +317,7 @@ impl<'a> Reading<'a> {
         let (tails, verdict) = self.merge.map_or((Vec::new(), Ok(())), Merge::finish);
         let cut =
             |tail: &Tail| Excess { path: tail.path.clone(), offset: tail.kept, bytes: tail.len - tail.kept };
-        let torn = tails.iter().filter(|tail| tail.kept < tail.len).map(cut).chain(self.torn).collect();
+        let torn = tails.iter().filter(|tail| tail.is_torn).map(cut).chain(self.torn).collect();
         Ending { tails, torn, last_sequence, verdict }
     }
 }

@@ -1,5 +1,8 @@
 //! Writes replies. A command states what it means (a map, a double); the protocol picks the bytes.
 
+use std::sync::Arc;
+
+use super::outgoing::{Loans, Outgoing};
 use crate::number::format_f64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -11,8 +14,11 @@ pub enum Protocol {
 
 #[derive(Default)]
 pub struct Reply {
+    /// All of the replies but the loans. Only `truncate` may shorten it if there can be any.
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    loans: Loans,
+    takes_loans: bool,
 }
 
 /// The place of a header whose count is known only after its elements are written.
@@ -21,7 +27,36 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { protocol, ..Self::default() }
+    }
+
+    /// For replies that go to a socket, and that nothing reads back.
+    pub fn taking_loans() -> Self {
+        Self { takes_loans: true, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn total_bytes(&self) -> usize {
+        self.bytes.len() + self.loans.bytes()
+    }
+
+    /// Drops the replies that begin at `offset` in `bytes` or later.
+    pub fn truncate(&mut self, offset: usize) {
+        self.bytes.truncate(offset);
+        self.loans.split_off(offset);
+    }
+
+    /// Takes the replies that end by `offset` in `bytes`. The rest move to `spare`, which must be empty.
+    #[inline]
+    pub fn take_until(&mut self, offset: usize, spare: Vec<u8>) -> Outgoing {
+        let (mut bytes, mut loans) =
+            (std::mem::replace(&mut self.bytes, spare), std::mem::take(&mut self.loans));
+        if offset < bytes.len() {
+            self.bytes.extend_from_slice(&bytes[offset..]);
+            self.loans = loans.split_off(offset);
+            bytes.truncate(offset);
+        }
+        Outgoing::new(bytes, loans)
     }
 
     #[inline]
@@ -86,11 +121,15 @@ impl Reply {
         bulk(&mut self.bytes, bytes.as_ref());
     }
 
-    /// One bulk string of `len` bytes that is stored in pieces.
-    pub fn bulk_chunks<'a>(&mut self, len: usize, chunks: impl IntoIterator<Item = &'a [u8]>) {
-        self.bytes.reserve(len + 32);
+    /// One bulk string of `len` bytes that is stored in pieces, none of them empty.
+    pub fn bulk_chunks<'a>(&mut self, len: usize, chunks: impl IntoIterator<Item = &'a Arc<Vec<u8>>>) {
         header(&mut self.bytes, b'$', len);
-        chunks.into_iter().for_each(|chunk| self.raw(chunk));
+        if self.takes_loans {
+            chunks.into_iter().for_each(|chunk| self.loans.push(self.bytes.len(), chunk.clone()));
+        } else {
+            self.bytes.reserve(len + 2);
+            chunks.into_iter().for_each(|chunk| self.raw(chunk));
+        }
         self.raw(b"\r\n");
     }
 
@@ -168,6 +207,7 @@ impl Reply {
         write_header(self);
         let header_len = self.bytes.len() - end;
         self.bytes[place.0..].rotate_right(header_len);
+        self.loans.shift(place.0, header_len);
     }
 }
 

@@ -39,6 +39,8 @@ const STACK_BYTES: usize = 16 << 20;
 /// Together these bound the input of one turn.
 const RECEIVE_BUFFERS: usize = 256;
 const RECEIVE_BYTES: usize = 16 << 10;
+/// Pieces that one call sends: about a socket's buffer of a long string's chunks.
+const SEND_PIECES_MAX: usize = 64;
 
 /// Why the server could not start, or had to stop: one line.
 #[derive(Debug, thiserror::Error)]

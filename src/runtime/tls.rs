@@ -1,15 +1,17 @@
 //! TLS, as a layer over either back end. The server above it sees only plain text.
 
 use std::collections::VecDeque;
-use std::io::{Read, Write};
+use std::io::{IoSlice, Read, Write};
 use std::time::Duration;
 
 use rustls::{Connection, ServerConnection};
+use smallvec::SmallVec;
 
 use super::Backend;
 use super::certificates::TlsSettings;
 use crate::engine::Peer;
 use crate::persist::DiskOp;
+use crate::resp::Outgoing;
 use crate::server::{DiskUser, Io, IoEvent, Received, Token};
 
 /// The id of a buffer of plain text, which belongs to no back end.
@@ -17,8 +19,8 @@ const DECRYPTED: u16 = u16::MAX;
 
 struct Session {
     tls: Connection,
-    /// The server's send, and how much of it is encrypted.
-    plain: Option<(Vec<u8>, usize)>,
+    /// What is left to encrypt of the server's send.
+    plain: Option<Outgoing>,
     is_sending: bool,
     /// A failure or a close has been decided, and only the last alert is still to go.
     is_ending: bool,
@@ -41,8 +43,11 @@ impl Session {
 
     /// The next records to send. rustls limits what it takes at once, so a huge reply is not held twice.
     fn encrypt(&mut self) -> Vec<u8> {
-        if let Some((plain, done)) = self.plain.as_mut().filter(|_| !self.is_ending) {
-            *done += self.tls.writer().write(&plain[*done..]).unwrap_or(0);
+        if let Some(plain) = self.plain.as_mut().filter(|_| !self.is_ending) {
+            let pieces: SmallVec<[_; 4]> = plain.pieces().take(4).map(IoSlice::new).collect();
+            let taken = self.tls.writer().write_vectored(&pieces).unwrap_or(0);
+            drop(pieces);
+            plain.advance(taken);
         }
         let mut records = Vec::new();
         while self.tls.wants_write() && self.tls.write_tls(&mut records).is_ok() {}
@@ -78,12 +83,12 @@ impl<B: Backend> Tls<B> {
         let records = session.encrypt();
         if records.is_empty() {
             let is_open = !session.tls.is_handshaking() && !session.is_ending;
-            let (plain, _) = session.plain.take_if(|(plain, done)| is_open && *done == plain.len())?;
-            return Some(IoEvent::Sent(token, plain));
+            let plain = session.plain.take_if(|plain| is_open && plain.left() == 0)?;
+            return Some(IoEvent::Sent(token, plain.into_buffer()));
         }
         session.is_sending = true;
-        self.has_more_to_send |= session.plain.as_ref().is_some_and(|(plain, done)| *done < plain.len());
-        self.inner.send(token, records);
+        self.has_more_to_send |= session.plain.as_ref().is_some_and(|plain| plain.left() > 0);
+        self.inner.send(token, records.into());
         None
     }
 
@@ -172,9 +177,9 @@ impl<B: Backend> Io for Tls<B> {
         }
     }
 
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
-        let Some(session) = self.session(token) else { return self.inner.send(token, bytes) };
-        session.plain = Some((bytes, 0));
+    fn send(&mut self, token: Token, outgoing: Outgoing) {
+        let Some(session) = self.session(token) else { return self.inner.send(token, outgoing) };
+        session.plain = Some(outgoing);
         // Behind a send in flight, this one starts only when the end of that is seen.
         self.has_more_to_send |= session.is_sending;
         let sent = self.pump(token);

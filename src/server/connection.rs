@@ -81,6 +81,13 @@ impl Connection {
         self.client.handle.profile.note_traffic(self.last_active_at, self.pending_input(), self.output.len());
     }
 
+    #[inline]
+    pub fn list_as_unflushed(&mut self, list: &mut Vec<Token>) {
+        if !std::mem::replace(&mut self.is_unflushed, true) {
+            list.push(self.token);
+        }
+    }
+
     /// Whether being this many bytes behind is too much, at once or because it has lasted.
     #[inline]
     pub fn exceeds(&mut self, limit: OutputLimit, behind: u64, now: i64) -> bool {

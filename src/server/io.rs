@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::engine::{Client, Peer};
 use crate::persist::{Completion, DiskOp};
+use crate::resp::Outgoing;
 
 /// A small number that names a connection on its core, from `adopt` until `Closed`.
 pub type Token = usize;
@@ -35,7 +36,7 @@ pub enum IoEvent {
     Received(Token, Received),
     /// The client will send no more, but may still be reading.
     InputEnded(Token),
-    /// The whole buffer has gone, and here it is again.
+    /// The whole send has gone, and here is its buffer again.
     Sent(Token, Vec<u8>),
     Failed(Token),
     /// The last event for this token.
@@ -63,7 +64,7 @@ pub trait Io {
     fn set_receiving(&mut self, token: Token, receiving: bool);
     fn recycle(&mut self, received: Received);
     /// One send at a time for each connection.
-    fn send(&mut self, token: Token, bytes: Vec<u8>);
+    fn send(&mut self, token: Token, outgoing: Outgoing);
     /// Abandons whatever is in flight.
     fn close(&mut self, token: Token);
     fn disk(&mut self, user: DiskUser, op: DiskOp);

@@ -145,17 +145,10 @@ impl<'a> Turn<'a> {
                 || connection.client.traits.contains(Traits::PAUSED));
         let must_close =
             has_left || connection.client.handle.is_closed() || self.is_over_limit(&mut connection);
-        self.mark_unflushed(&mut connection);
+        connection.list_as_unflushed(&mut self.core.unflushed);
         self.core.connections.put(connection);
         if must_close {
             self.close(token);
-        }
-    }
-
-    #[inline]
-    pub(super) fn mark_unflushed(&mut self, connection: &mut Connection) {
-        if !std::mem::replace(&mut connection.is_unflushed, true) {
-            self.core.unflushed.push(connection.token);
         }
     }
 
@@ -220,16 +213,13 @@ impl<'a> Turn<'a> {
 
     #[inline]
     pub(super) fn finish_send(&mut self, token: Token, buffer: Vec<u8>) {
-        self.stats().output_bytes.add(buffer.len() as u64);
-        if let Some(connection) = self.core.connections.get(token) {
-            connection.output.finish_send(buffer);
-            connection.last_active_at = self.local.now;
-            connection.show_traffic();
-            let has_more =
-                connection.output.len() > 0 || connection.client.quitting || connection.input_has_ended;
-            if has_more && !std::mem::replace(&mut connection.is_unflushed, true) {
-                self.core.unflushed.push(token);
-            }
+        let stats = self.stats();
+        let Some(connection) = self.core.connections.get(token) else { return };
+        stats.output_bytes.add(connection.output.finish_send(buffer) as u64);
+        connection.last_active_at = self.local.now;
+        connection.show_traffic();
+        if connection.output.len() > 0 || connection.client.quitting || connection.input_has_ended {
+            connection.list_as_unflushed(&mut self.core.unflushed);
         }
     }
 
@@ -261,10 +251,10 @@ impl<'a> Turn<'a> {
     fn flush(&mut self, token: Token, (watermark, log_is_faulty): (u64, bool)) {
         let Some(connection) = self.core.connections.get(token) else { return };
         connection.is_unflushed = false;
-        if let Some(bytes) = connection.output.take_sendable(watermark, log_is_faulty) {
+        if let Some(outgoing) = connection.output.take_sendable(watermark, log_is_faulty) {
             self.core.awaits_send |=
                 connection.has_more_to_send || connection.client.quitting || connection.input_has_ended;
-            self.io.send(token, bytes);
+            self.io.send(token, outgoing);
         }
         if connection.output.is_held() && !std::mem::replace(&mut connection.is_gated, true) {
             self.core.gated.push(token);

@@ -175,7 +175,7 @@ fn continue_log(
     engine: &Engine,
     layout: &Layout,
     manifest: Manifest,
-    Ending { tails, torn, last_sequence, .. }: Ending,
+    Ending { tails, last_sequence, .. }: Ending,
     bytes: u64,
 ) -> Result<RecoveredLog, LoadError> {
     let (disk, named) = (Disk::Blocking(engine.files.clone()), manifest.paths(layout));
@@ -191,7 +191,7 @@ fn continue_log(
     engine.watermarks.start_after(last_sequence);
     Ok(RecoveredLog {
         generation: present.iter().map(|(generation, _)| *generation).max().unwrap_or(0),
-        bytes: bytes - torn.iter().map(|excess| excess.bytes).sum::<u64>(),
+        bytes: bytes - tails.iter().map(|tail| tail.len - tail.kept).sum::<u64>(),
         manifest,
         tails,
     })
@@ -199,9 +199,11 @@ fn continue_log(
 
 async fn cut_and_sync(engine: &Engine, disk: &Disk, tail: &Tail) -> std::io::Result<()> {
     let file = disk.open(&tail.path, OpenMode::Update).await?;
-    if tail.kept < tail.len {
+    if tail.is_torn {
         let (path, lost) = (tail.path.display(), tail.len - tail.kept);
         tracing::warn!("Cutting an unfinished tail of {lost} bytes off {path}, at offset {}", tail.kept);
+    }
+    if tail.kept < tail.len {
         engine.files.truncate(file, tail.kept)?;
     }
     // After a crash of the process alone, what was just replayed may be only in the page cache.

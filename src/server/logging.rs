@@ -8,8 +8,13 @@ use crate::config::AppendFsync;
 use crate::engine::borrow::{Borrowed, SetAside};
 use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Chore, Client, Ctx, Plan, Ticket};
-use crate::persist::aof::{LogTurn, SyncPolicy};
+use crate::persist::aof::{LogTurn, Progress, SyncPolicy};
 use crate::persist::{Completion, DiskOp, Stage};
+
+/// A write that holds its core for longer shows that the disk is making writes wait.
+const INLINE_WRITE_MICROS_MAX: u64 = 1000;
+/// Writes then go to a worker for this many times as long, which bounds the share of its time that a core loses.
+const SLOW_WRITE_PENALTY: i64 = 100;
 
 impl<'a> Turn<'a> {
     /// Latches and a ticket, or `None` if the work must be set aside. `log_effects` must follow.
@@ -121,6 +126,46 @@ impl<'a> Turn<'a> {
         (left > 0).then(|| Duration::from_micros(left))
     }
 
+    /// Handing a small write to a kernel worker costs more than the write. But one may have to wait behind an
+    /// fsync or a snapshot's dirty pages, and a core should not.
+    fn inline_bytes_max(&self) -> usize {
+        let (now, log) = (self.local.now, &self.core.log);
+        let may_wait = log.is_syncing() || self.is_capturing() || self.core.writes_are_slow.contains(&now);
+        if may_wait { 0 } else { self.local.config.aof_inline_write_bytes }
+    }
+
+    /// Starts the operations that are due. It finishes a write that is best made here, and goes on from that.
+    fn step_log(&mut self, turn: &LogTurn<'_>) -> Progress {
+        let mut all = Progress::default();
+        loop {
+            let (inline_bytes_max, mut inline) = (self.inline_bytes_max(), None);
+            let progress = self.core.log.advance(turn, |op| match &op {
+                DiskOp::Write { buffer, .. } if buffer.len() <= inline_bytes_max => inline = Some(op),
+                _ => {
+                    if matches!(op, DiskOp::Sync { .. }) {
+                        self.core.sync_started = self.engine.clock.stamp();
+                    }
+                    self.io.disk(DiskUser::Log, op);
+                }
+            });
+            all.watermark_rose |= progress.watermark_rose;
+            all.order_is_done |= progress.order_is_done;
+            let Some(op) = inline else { return all };
+            self.write_inline(op);
+        }
+    }
+
+    fn write_inline(&mut self, mut op: DiskOp) {
+        let (clock, now) = (&self.engine.clock, self.local.now);
+        let (started, result) = (clock.stamp(), self.engine.files.perform(&mut op));
+        let micros = clock.micros_since(started);
+        self.engine.note_latency(self.local, || "aof-write", 1000 * micros);
+        if micros > INLINE_WRITE_MICROS_MAX {
+            self.core.writes_are_slow = now..now + micros as i64 * SLOW_WRITE_PENALTY / 1000;
+        }
+        self.core.log.complete(Completion { op, result });
+    }
+
     pub(super) fn advance_log(&mut self) {
         self.core.is_gathering = false;
         if self.core.log.is_idle() {
@@ -138,12 +183,7 @@ impl<'a> Turn<'a> {
             is_gathering,
         };
         self.core.is_gathering = is_gathering;
-        let progress = self.core.log.advance(&turn, |op| {
-            if matches!(op, DiskOp::Sync { .. }) {
-                self.core.sync_started = engine.clock.stamp();
-            }
-            self.io.disk(DiskUser::Log, op);
-        });
+        let progress = self.step_log(&turn);
         self.core.group_started.take_if(|_| !self.core.log.is_filling());
         if let bytes @ 1.. = self.core.log.take_appended_bytes() {
             saving.log_bytes.fetch_add(bytes, Relaxed);

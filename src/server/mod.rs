@@ -88,6 +88,8 @@ struct Core {
     /// As last reported: whether the fault, if there is one, needs a rewrite.
     log_fault: Option<bool>,
     log_is_behind: bool,
+    /// The time for which the core makes no write itself.
+    writes_are_slow: std::ops::Range<i64>,
     background: Background,
     links: replication::Links,
     room: room::Room,
@@ -127,6 +129,7 @@ impl Worker {
             timeouts: BTreeMap::new(),
             log_waiters: Vec::new(),
             log_is_behind: false,
+            writes_are_slow: 0..0,
             staged: Batch::new(engine.shard_count()),
             spare_batch: None,
             posted: None,

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::resp::Reply;
+use crate::resp::{Outgoing, Reply};
 
 /// A buffer that grew past this is not kept for reuse.
 const KEPT_BYTES_MAX: usize = 64 << 10;
@@ -16,7 +16,6 @@ struct Hold {
     acknowledges: bool,
 }
 
-#[derive(Default)]
 pub struct Output {
     pub reply: Reply,
     holds: VecDeque<Hold>,
@@ -25,6 +24,18 @@ pub struct Output {
     sending: usize,
     /// The size of the last send, if its buffer was too large to keep.
     foreseen: usize,
+}
+
+impl Default for Output {
+    fn default() -> Self {
+        Self {
+            reply: Reply::taking_loans(),
+            holds: VecDeque::new(),
+            spare: Vec::new(),
+            sending: 0,
+            foreseen: 0,
+        }
+    }
 }
 
 impl Output {
@@ -53,35 +64,33 @@ impl Output {
     /// Bytes that the client has yet to get.
     #[inline]
     pub fn len(&self) -> usize {
-        self.reply.bytes.len() + self.sending
+        self.reply.total_bytes() + self.sending
     }
 
     /// Ends the holds that `watermark` has passed, and takes what may be sent now.
     #[inline]
-    pub fn take_sendable(&mut self, watermark: u64, log_is_faulty: bool) -> Option<Vec<u8>> {
+    pub fn take_sendable(&mut self, watermark: u64, log_is_faulty: bool) -> Option<Outgoing> {
         let is_over = |hold: &mut Hold| hold.gate <= watermark || (log_is_faulty && !hold.acknowledges);
         while self.holds.pop_front_if(is_over).is_some() {}
         let free = self.holds.front().map_or(self.reply.bytes.len(), |hold| hold.offset);
         if self.sending > 0 || free == 0 {
             return None;
         }
-        let mut bytes = std::mem::replace(&mut self.reply.bytes, std::mem::take(&mut self.spare));
-        if self.is_held() {
-            self.reply.bytes.extend_from_slice(&bytes[free..]);
-            bytes.truncate(free);
-            self.holds.iter_mut().for_each(|hold| hold.offset -= free);
-        }
-        self.sending = free;
-        Some(bytes)
+        let outgoing = self.reply.take_until(free, std::mem::take(&mut self.spare));
+        self.holds.iter_mut().for_each(|hold| hold.offset -= free);
+        self.sending = outgoing.left();
+        Some(outgoing)
     }
 
+    /// Returns how many bytes have gone.
     #[inline]
-    pub fn finish_send(&mut self, mut buffer: Vec<u8>) {
-        self.foreseen = std::mem::take(&mut self.sending).min(FORESEEN_BYTES_MAX);
+    pub fn finish_send(&mut self, mut buffer: Vec<u8>) -> usize {
+        self.foreseen = buffer.len().min(FORESEEN_BYTES_MAX);
         if buffer.capacity() <= KEPT_BYTES_MAX {
             buffer.clear();
             (self.spare, self.foreseen) = (buffer, 0);
         }
+        std::mem::take(&mut self.sending)
     }
 }
 
@@ -100,7 +109,8 @@ mod tests {
         for (watermark, is_faulty, expected) in
             [(1, false, "a"), (1, false, ""), (1, true, "b"), (2, true, ""), (3, false, "cd")]
         {
-            assert_eq!(output.take_sendable(watermark, is_faulty).unwrap_or_default(), expected.as_bytes());
+            let sent = output.take_sendable(watermark, is_faulty).map(Outgoing::into_buffer);
+            assert_eq!(sent.unwrap_or_default(), expected.as_bytes());
             output.finish_send(Vec::new());
         }
     }

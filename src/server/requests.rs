@@ -191,6 +191,10 @@ impl Turn<'_> {
     /// Returns how many of the requests it dealt with.
     #[inline]
     fn run_parsed(&mut self, connection: &mut Connection, requests: Requests<'_>) -> usize {
+        let _floor = match requests.parsed {
+            [first, _, ..] => self.engine.take_the_floor(first.plan, self.local),
+            _ => None,
+        };
         let mut done = 0;
         while done < requests.parsed.len()
             && connection.client.parked.is_none()

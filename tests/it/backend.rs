@@ -96,3 +96,26 @@ fn the_doctor_times_the_disk_notices_a_denial_and_changes_nothing() {
     assert_eq!(cramped("io_uring")["advice"].is_null(), backend == "io_uring");
     assert_eq!(dir.path().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn long_values_reach_a_slow_reader_as_they_were_when_it_asked() {
+    let mut rng = crate::support::seeded_rng();
+    // The longest has more chunks than one send takes, and together they overfill the socket.
+    let values =
+        [65_537, 200_000, 9 << 20].map(|len| (0..len).map(|_| rng.alphanumeric()).collect::<String>());
+    for backend in ["auto", "epoll"] {
+        let server = Server::holdfast().with("io-backend", backend).with_log("always").start();
+        let (mut reader, mut writer) = (server.client(), server.client());
+        for (key, value) in ["a", "b", "c"].into_iter().zip(&values) {
+            writer.call(&["SET", key, value]);
+        }
+        let requests = ["GET c", "GET a", "CLIENT REPLY SKIP", "GET b", "MGET b none c", "SET asked 1"];
+        requests.into_iter().for_each(|request| reader.send(request));
+        writer.wait_for("EXISTS asked", ":1");
+        writer.pipeline(&["SETRANGE c 8000000 changed", "APPEND a more", "DEL b", "FLUSHALL"]);
+        assert!(reader.read().text() == values[2] && reader.read().text() == values[0]);
+        let items = reader.read().into_items();
+        assert!(items[0].text() == values[1] && items[1].is_null() && items[2].text() == values[2]);
+        reader.expect_next("+OK");
+    }
+}

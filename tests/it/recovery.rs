@@ -82,6 +82,20 @@ fn zeros_or_junk_after_the_last_write_are_dropped() {
 }
 
 #[test]
+fn the_room_kept_for_synced_writes_is_no_torn_tail_but_zeros_in_it_are() {
+    let strict = Server::holdfast().with("shards", 1).with_log("always").with("aof-load-truncated", "no");
+    let launcher = crashed_after(strict, &[&format!("SET a {}", "v".repeat(5000)), "SET b 2", "SET c 3"]);
+    let [segment] = &files::with_extension(&launcher.dir(), "seg")[..] else { panic!("one segment") };
+    assert!(fs::read(segment).unwrap().ends_with(&[b'.'; 1000]));
+    files::edit(segment, |bytes| *bytes.last_mut().unwrap() = 0);
+    assert_refused_naming(&launcher, segment);
+    files::edit(segment, |bytes| *bytes.last_mut().unwrap() = b'.');
+    let server = crashed_after(launcher, &["SET d 4"]).start();
+    assert!(!server.log().contains("unfinished"), "{}", server.log());
+    server.client().expect("MGET b c d", "['2', '3', '4']");
+}
+
+#[test]
 fn damage_to_synced_writes_stops_start_up() {
     let commands = ["SET a 1", "SET b altered-here", "SET c 3", "SET d 4", "SET e 5"];
     for shards in [1, 4] {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use holdfast::internals::engine::{Client, Engine, Peer};
 use holdfast::internals::persist::DiskOp;
+use holdfast::internals::resp::Outgoing;
 use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Recovered, Token, Worker};
 
 use crate::clients::CLIENTS;
@@ -49,7 +50,8 @@ impl Io for Port {
 
     fn recycle(&mut self, _: Received) {}
 
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, outgoing: Outgoing) {
+        let bytes = outgoing.pieces().flatten().copied().collect();
         self.outputs.push(Output::Send(self.clients[&token], token, bytes));
     }
 

@@ -96,6 +96,7 @@ impl World {
         self.choose("appendonly", &["yes", "yes", "yes", "yes", "yes", "no"]);
         self.choose("appendfsync", &[&POLICIES[..], &POLICIES[..2]].concat());
         self.choose("cross-shard-routing", &ROUTINGS);
+        self.choose("aof-inline-write-bytes", &["0", "200", "256kb"]);
         self.choose("save", &["", "", "1 5"]);
         self.choose("auto-aof-rewrite-min-size", &["64mb", "64mb", "2kb"]);
         self.choose("aof-use-rdb-preamble", &["yes", "yes", "no"]);

@@ -185,7 +185,7 @@ impl<'a> Ctx<'a> {
         }
         if let Err(error) = &outcome {
             let text = error.text();
-            out.bytes.truncate(reply_start);
+            out.truncate(reply_start);
             out.error(&text);
             stats.failed.add(1);
             self.stats.count_error(&text);

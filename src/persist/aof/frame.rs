@@ -1,7 +1,7 @@
 //! The bytes of a segment. Numbers are little-endian.
 //!
 //! ```text
-//! segment   "HOLDFSEG"   u64 version   u64 salt   frames
+//! segment   "HOLDFSEG"   u64 version   u64 salt   frames   any filler
 //! frame     u64 checksum   CRC-64/NVME of the rest of the frame, xor the salt
 //!           u32 tag        the salt's low half, so that a scan past damage finds frames quickly
 //!           u48 length     of the effects
@@ -21,6 +21,8 @@ pub const SEGMENT_HEADER_BYTES: usize = 24;
 pub const HEADER_BYTES: usize = 40;
 pub const TAG_AT: usize = 8;
 pub const SEAL: u64 = 0;
+/// Holds the place of frames to come. It is not zero, which is what a torn write leaves.
+pub const FILLER: u8 = b'.';
 
 pub fn segment_header(salt: u64) -> Vec<u8> {
     [*MAGIC, VERSION.to_le_bytes(), salt.to_le_bytes()].concat()

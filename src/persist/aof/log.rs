@@ -1,6 +1,8 @@
 //! One core's end of the log: frames in, disk operations out, floors kept up to date.
 //!
 //! - At most one write and one fsync are in flight, and the next group of frames fills meanwhile.
+//! - Where every group is synced, small ones go over filler that was written ahead of them. Their fsyncs then
+//!   have no change of length to record.
 //! - A failed write is tried again. A failed fsync is not: the kernel may have dropped the data and would
 //!   then report success. What it covered stays unsynced until a new base has replaced it.
 
@@ -19,6 +21,10 @@ const RETRY_MS: i64 = 100;
 /// How long a synced write may go without a later frame that says so.
 const SEAL_DELAY_MS: i64 = 100;
 const KEPT_BYTES_MAX: usize = 4 << 20;
+/// For a larger group, the bytes cost more than the trip to the disk.
+const SMALL_GROUP_BYTES_MAX: usize = 16 << 10;
+/// A shorter segment doubles.
+const FILLER_BYTES_MAX: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SyncPolicy {
@@ -75,11 +81,13 @@ pub struct Log {
     /// Tickets whose frames are not yet in a group, oldest first. A finished one waits for those before it.
     open: VecDeque<(u64, Option<Vec<u8>>)>,
     filling: Group,
-    /// The first sequence number and the size of the write in flight.
+    /// The first sequence number and the size of the frames in the write in flight.
     writing: Option<(Option<u64>, usize)>,
     /// A write that has more to do, and how much of it is done.
     unfinished: Option<(Group, usize)>,
     spare: Vec<u8>,
+    /// How far into the segment filler has been written, or tried.
+    filled_to: u64,
     /// The capacity of the buffer that is being written, or waits to be written again.
     lent_bytes: usize,
     dirty: Unsynced,
@@ -204,10 +212,11 @@ impl Log {
     }
 
     fn complete_write(&mut self, mut frames: Vec<u8>, start: usize, result: io::Result<u64>) {
-        let first = self.writing.take().and_then(|(first, _)| first);
+        let (first, len) = self.writing.take().unwrap_or_default();
+        frames.truncate(len);
         let count = result
             .and_then(|count| if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) });
-        let done = start + *count.as_ref().unwrap_or(&0) as usize;
+        let done = len.min(start + *count.as_ref().unwrap_or(&0) as usize);
         if done < frames.len() {
             // A short write while the disk is full does not yet end the fault.
             self.write_error = count.err().or(self.write_error.take());
@@ -235,9 +244,11 @@ impl Log {
             progress.watermark_rose |= self.publish_floors(turn.watermarks);
         }
         let Some(segment) = self.segment else { return progress };
-        let may_write = self.order.map_or(!turn.is_gathering, |order| !matches!(order, LogOrder::Switch(_)));
+        // A small group gains nothing by being written before the fsync that will cover it can start.
+        let gathers = turn.is_gathering || (self.is_syncing() && self.syncs_small_group(turn));
+        let may_write = self.order.map_or(!gathers, |order| !matches!(order, LogOrder::Switch(_)));
         if self.writing.is_none() && may_write {
-            self.start_write(segment, synced, turn.now, &mut submit);
+            self.start_write(segment, synced, turn, &mut submit);
         }
         let is_due = match turn.policy {
             _ if self.order.is_some() => self.writing.is_none(),
@@ -252,9 +263,20 @@ impl Log {
         progress
     }
 
-    fn start_write(&mut self, segment: Segment, synced: u64, now: i64, submit: &mut impl FnMut(DiskOp)) {
+    fn syncs_small_group(&self, turn: &LogTurn<'_>) -> bool {
+        turn.policy == SyncPolicy::Always && (1..=SMALL_GROUP_BYTES_MAX).contains(&self.filling.frames.len())
+    }
+
+    fn start_write(
+        &mut self,
+        segment: Segment,
+        synced: u64,
+        turn: &LogTurn<'_>,
+        submit: &mut impl FnMut(DiskOp),
+    ) {
+        let (now, wants_filler) = (turn.now, self.syncs_small_group(turn) && self.order.is_none());
         let has_rested = |millis| !(0..millis).contains(&(now - self.last_write_at));
-        let (group, start) = if self.unfinished.is_some() {
+        let (mut group, start) = if self.unfinished.is_some() {
             if self.write_error.is_some() && !has_rested(RETRY_MS) {
                 return;
             }
@@ -281,6 +303,11 @@ impl Log {
             (group, 0)
         };
         (self.writing, self.last_write_at) = (Some((group.first, group.frames.len())), now);
+        if wants_filler && segment.len + group.frames.len() as u64 > self.filled_to {
+            let filler_len = segment.len.min(FILLER_BYTES_MAX) as usize;
+            group.frames.resize(group.frames.len() + filler_len, frame::FILLER);
+            self.filled_to = segment.len + group.frames.len() as u64;
+        }
         self.lent_bytes = group.frames.capacity();
         submit(DiskOp::Write {
             file: segment.file,
@@ -310,6 +337,7 @@ impl Log {
             }
             LogOrder::Switch(next) if is_synced => {
                 replace_segment(self, Some(next));
+                self.filled_to = 0;
                 // Frames that the old segment took only in part start again. Recovery skips any that repeat.
                 if let Some((mut group, _)) = self.unfinished.take() {
                     group.frames.append(&mut self.filling.frames);

@@ -41,6 +41,8 @@ pub struct Tail {
     /// The bytes up to here belong to the recovered sequence.
     pub kept: u64,
     pub len: u64,
+    /// Whether the rest is more than the filler that was written ahead of the frames.
+    pub is_torn: bool,
 }
 
 impl Tail {
@@ -113,6 +115,19 @@ impl Source<'_> {
     fn synced_bytes(&self, synced: u64) -> u64 {
         let marks = self.marks.iter().take_while(|&&(sequence, _)| sequence <= synced);
         marks.last().map_or(frame::SEGMENT_HEADER_BYTES as u64, |&(_, end)| end)
+    }
+
+    fn has_only_filler_from(&mut self, offset: u64) -> Result<bool, MergeError> {
+        self.reader.seek(offset);
+        loop {
+            let len = match self.reader.fill_buf() {
+                Err(error) => return Err(self.failed(error)),
+                Ok([]) => return Ok(true),
+                Ok(bytes) if bytes.iter().any(|&byte| byte != frame::FILLER) => return Ok(false),
+                Ok(bytes) => bytes.len(),
+            };
+            self.reader.consume(len);
+        }
     }
 
     /// Reads to the end of the file, past any damage, for what the frames there say was synced.
@@ -219,13 +234,17 @@ impl<'a> Merge<'a> {
             synced: source.synced_bytes(self.synced),
             kept: source.reader.offset(),
             len: source.reader.len,
+            is_torn: source.reader.offset() < source.reader.len,
         };
-        let tails: Vec<Tail> = self.sources.iter().map(tail).collect();
+        let mut tails: Vec<Tail> = self.sources.iter().map(tail).collect();
+        let is_at_frame: Vec<bool> = self.sources.iter().map(|source| source.head.is_some()).collect();
+        let verdict = self.sources.iter_mut().zip(&mut tails).try_for_each(|(source, tail)| {
+            source.survey(&mut self.synced)?;
+            tail.is_torn = !source.has_only_filler_from(tail.kept)?;
+            Ok(())
+        });
         // The likeliest home of the missing frame: where reading stopped at damage, or else at an early end.
-        let suspicion =
-            |index: &usize| (self.sources[*index].head.is_none(), tails[*index].kept < tails[*index].len);
-        let suspect = (0..tails.len()).max_by_key(suspicion);
-        let verdict = self.sources.iter_mut().try_for_each(|source| source.survey(&mut self.synced));
+        let suspect = (0..tails.len()).max_by_key(|&index| (!is_at_frame[index], tails[index].is_torn));
         let verdict = verdict.and_then(|()| match suspect.map(|index| &tails[index]) {
             Some(Tail { path, kept, .. }) if self.next <= self.synced => Err(MergeError::Damaged {
                 path: path.clone(),

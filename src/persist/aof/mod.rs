@@ -10,6 +10,6 @@ mod merge;
 pub mod plain;
 pub mod redis;
 
-pub use log::{Log, LogOrder, LogTurn, Segment, SyncPolicy};
+pub use log::{Log, LogOrder, LogTurn, Progress, Segment, SyncPolicy};
 pub use manifest::{Base, Layout, Manifest, ManifestError, SegmentName};
 pub use merge::{Frame, Merge, MergeError, Tail};

@@ -3,7 +3,7 @@
 mod disk;
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, IoSlice, Read};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -15,9 +15,10 @@ use socket2::Socket;
 
 use super::host::Doorbell;
 use super::sockets::{self, ACCEPT_PAUSE, Listener};
-use super::{Backend, RECEIVE_BUFFERS, RECEIVE_BYTES};
+use super::{Backend, RECEIVE_BUFFERS, RECEIVE_BYTES, SEND_PIECES_MAX};
 use crate::engine::Peer;
 use crate::persist::{DiskOp, FileSystem};
+use crate::resp::Outgoing;
 use crate::server::{DiskUser, Io, IoEvent, Received, Token};
 use disk::DiskThreads;
 
@@ -34,8 +35,8 @@ struct Link {
     /// The peer has shut its side, so a short read is not the last.
     is_ending: bool,
     is_listed: bool,
-    /// The send that waits for room, and how much of it has gone.
-    sending: Option<(Vec<u8>, usize)>,
+    /// The send that waits for room.
+    sending: Option<Outgoing>,
 }
 
 pub struct Epoll {
@@ -149,19 +150,25 @@ impl Epoll {
     /// Returns the event that ends the send, if it has ended.
     fn continue_send(&mut self, token: Token) -> Option<IoEvent> {
         let link = self.links[token].as_mut()?;
-        let (bytes, mut done) = link.sending.take()?;
-        while done < bytes.len() {
-            match link.socket.send_with_flags(&bytes[done..], libc::MSG_NOSIGNAL) {
-                Ok(count) => done += count,
+        let mut outgoing = link.sending.take()?;
+        while outgoing.left() > 0 {
+            let sent = if let Some(rest) = outgoing.as_one_piece() {
+                link.socket.send_with_flags(rest, libc::MSG_NOSIGNAL)
+            } else {
+                let pieces: Vec<_> = outgoing.pieces().take(SEND_PIECES_MAX).map(IoSlice::new).collect();
+                link.socket.send_vectored_with_flags(&pieces, libc::MSG_NOSIGNAL)
+            };
+            match sent {
+                Ok(count) => outgoing.advance(count),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    link.sending = Some((bytes, done));
+                    link.sending = Some(outgoing);
                     return None;
                 }
                 Err(_) => return Some(IoEvent::Failed(token)),
             }
         }
-        Some(IoEvent::Sent(token, bytes))
+        Some(IoEvent::Sent(token, outgoing.into_buffer()))
     }
 }
 
@@ -234,9 +241,9 @@ impl Io for Epoll {
         self.buffers.push(received.buffer);
     }
 
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, outgoing: Outgoing) {
         let Some(link) = &mut self.links[token] else { return };
-        link.sending = Some((bytes, 0));
+        link.sending = Some(outgoing);
         match self.continue_send(token) {
             Some(sent @ IoEvent::Sent(..)) => self.early.push(sent),
             Some(failed) => self.report(failed),

@@ -6,6 +6,7 @@
 
 mod buffers;
 mod disk;
+mod message;
 
 use std::collections::VecDeque;
 use std::io;
@@ -23,9 +24,11 @@ use super::host::{CpuSet, Doorbell};
 use super::sockets::{self, ACCEPT_PAUSE, Listener};
 use crate::engine::Peer;
 use crate::persist::{Completion, DiskOp};
+use crate::resp::Outgoing;
 use crate::server::{DiskUser, Io, IoEvent, Received, Token};
 use buffers::Buffers;
 use disk::{InFlight, TRANSFER_BYTES_MAX};
+use message::Message;
 
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
@@ -48,8 +51,9 @@ struct Link {
     is_armed: bool,
     wants_input: bool,
     is_closing: bool,
-    /// The send in flight, and how much of it has gone.
-    sending: Option<(Vec<u8>, usize)>,
+    sending: Option<Outgoing>,
+    /// Made for the first send that has several pieces.
+    message: Option<Box<Message>>,
     /// The send is one that reports only if it falls short.
     is_quick: bool,
 }
@@ -156,20 +160,25 @@ impl Ring {
     #[inline]
     fn start_send(&mut self, token: Token, is_quick: bool) {
         let link = self.link(token);
-        let Some((bytes, done)) = &link.sending else { return };
-        let rest = &bytes[*done..];
-        link.is_quick = is_quick && rest.len() <= TRANSFER_BYTES_MAX;
-        let send = opcode::Send::new(
-            Fd(link.socket.as_raw_fd()),
-            rest.as_ptr(),
-            rest.len().min(TRANSFER_BYTES_MAX) as u32,
-        );
+        let Some(outgoing) = &link.sending else { return };
+        let (socket, may_be_quick) =
+            (Fd(link.socket.as_raw_fd()), is_quick && outgoing.left() <= TRANSFER_BYTES_MAX);
+        let flags =
+            |is_quick| libc::MSG_NOSIGNAL | if is_quick { libc::MSG_DONTWAIT | libc::MSG_WAITALL } else { 0 };
+        let send = if let Some(rest) = outgoing.as_one_piece() {
+            link.is_quick = may_be_quick;
+            let len = rest.len().min(TRANSFER_BYTES_MAX) as u32;
+            opcode::Send::new(socket, rest.as_ptr(), len).flags(flags(link.is_quick)).build()
+        } else {
+            let (header, len) = link.message.get_or_insert_with(Message::new).describe(outgoing);
+            link.is_quick = may_be_quick && len == outgoing.left();
+            opcode::SendMsg::new(socket, header).flags(flags(link.is_quick) as u32).build()
+        };
         if link.is_quick {
-            let send = send.flags(libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT | libc::MSG_WAITALL).build();
             self.push(send.flags(squeue::Flags::SKIP_SUCCESS), QUICK_SEND, token);
             self.quick_sends.push(token);
         } else {
-            self.push(send.flags(libc::MSG_NOSIGNAL).build(), SEND, token);
+            self.push(send, SEND, token);
         }
     }
 
@@ -177,7 +186,7 @@ impl Ring {
         let link = self.link(token);
         match link.sending.take() {
             _ if link.is_closing => self.changed.push(token),
-            Some((bytes, _)) if succeeded => events.push_back(IoEvent::Sent(token, bytes)),
+            Some(sent) if succeeded => events.push_back(IoEvent::Sent(token, sent.into_buffer())),
             _ => events.push_back(IoEvent::Failed(token)),
         }
     }
@@ -205,9 +214,9 @@ impl Ring {
             QUICK_SEND | SEND => {
                 let link = self.link(index);
                 link.is_quick = false;
-                let Some((bytes, done)) = &mut link.sending else { return };
-                *done += result.max(0) as usize;
-                let is_whole = *done == bytes.len();
+                let Some(outgoing) = &mut link.sending else { return };
+                outgoing.advance(result.max(0) as usize);
+                let is_whole = outgoing.left() == 0;
                 if !is_whole
                     && !link.is_closing
                     && (result > 0 || [-libc::EAGAIN, -libc::EINTR].contains(&result))
@@ -323,6 +332,7 @@ impl Io for Ring {
             wants_input: true,
             is_closing: false,
             sending: None,
+            message: None,
             is_quick: false,
         });
         self.changed.push(token);
@@ -342,10 +352,10 @@ impl Io for Ring {
     }
 
     #[inline]
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, outgoing: Outgoing) {
         let link = self.link(token);
         assert!(link.sending.is_none(), "the kernel may be reading the last buffer");
-        link.sending = Some((bytes, 0));
+        link.sending = Some(outgoing);
         self.start_send(token, true);
     }
 

@@ -272,9 +272,7 @@ impl Turn<'_> {
         // Like any acknowledgement, it leaves only once the log has the writes.
         connection.output.hold(engine.watermarks.issued(), true);
         write_command(&mut connection.output.reply.bytes, &words);
-        if !std::mem::replace(&mut connection.is_unflushed, true) {
-            self.core.unflushed.push(applying.token);
-        }
+        connection.list_as_unflushed(&mut self.core.unflushed);
     }
 }
 

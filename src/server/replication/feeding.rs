@@ -55,7 +55,7 @@ impl Turn<'_> {
                     connection.client.handle.close(self.engine);
                 }
                 if connection.output.len() > 0 || connection.client.quitting {
-                    self.mark_unflushed(&mut connection);
+                    connection.list_as_unflushed(&mut self.core.unflushed);
                 }
                 self.core.connections.put(connection);
                 return true;

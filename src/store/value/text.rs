@@ -35,6 +35,11 @@ impl Text {
         self.chunks.iter().map(|chunk| chunk.as_slice())
     }
 
+    /// A later write leaves a chunk as it was for whoever keeps a reference to it.
+    pub fn shared_chunks(&self) -> impl Iterator<Item = &Arc<Vec<u8>>> {
+        self.chunks.iter()
+    }
+
     /// The part of `range` that lies within the string; borrowed unless it spans chunks.
     pub fn slice(&self, range: Range<usize>) -> Cow<'_, [u8]> {
         let (mut at, end) = (range.start, range.end.min(self.len()));
