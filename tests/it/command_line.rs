@@ -1,6 +1,8 @@
 //! The program's arguments and configuration file.
 
 use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::Path;
 use std::process::Command;
 
 use crate::support::programs::run_cleanly;
@@ -114,4 +116,18 @@ fn the_packaged_file_and_each_of_its_examples_load() {
     let db = &mut server.client();
     db.expect("AUTH a-long-random-password", "+OK");
     assert_eq!(db.info("aof_enabled"), "1");
+}
+
+/// No container engine is needed for this much: Cargo refuses a manifest whose targets it cannot find.
+#[test]
+fn the_files_that_the_dockerfile_copies_are_a_whole_package() {
+    let copies = include_str!("../../Dockerfile").lines().filter_map(|line| line.strip_prefix("COPY "));
+    let sources = copies.filter(|line| !line.starts_with("--from")).flat_map(|line| line.rsplit(' ').skip(1));
+    let stage = tempfile::tempdir().unwrap();
+    for source in sources {
+        assert!(include_str!("../../.dockerignore").lines().any(|line| line == format!("!{source}")));
+        symlink(Path::new(env!("CARGO_MANIFEST_DIR")).join(source), stage.path().join(source)).unwrap();
+    }
+    let arguments = ["fetch", "--locked", "--offline", "--target", "host-tuple"];
+    run_cleanly(Command::new(env!("CARGO")).args(arguments).current_dir(&stage));
 }
