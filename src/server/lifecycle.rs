@@ -12,10 +12,17 @@ use crate::engine::{Chore, Client, Flags, Handle, Mail, Parked, Peer, Stats, Tra
 const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
 const KEPT_INPUT_BYTES_MAX: usize = 64 << 10;
 const UNAUTHENTICATED_INPUT_BYTES_MAX: usize = 1 << 20;
+/// Redis does not count a connection's first buffer, so that a tiny limit still lets ordinary replies through.
+const UNCOUNTED_OUTPUT_BYTES: usize = 16 << 10;
 
 const TOO_MANY_CLIENTS: &str = "ERR max number of clients reached";
 const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: no password is set, so only clients on \
     this machine may connect. Set requirepass, or on a trusted network set protected-mode to no.";
+
+#[inline]
+fn counted_output(connection: &Connection) -> u64 {
+    connection.output.len().saturating_sub(UNCOUNTED_OUTPUT_BYTES) as u64
+}
 
 impl<'a> Turn<'a> {
     pub(super) fn stats(&self) -> &'a Stats {
@@ -157,7 +164,7 @@ impl<'a> Turn<'a> {
     pub(super) fn output_is_over_hard_limit(&self, connection: &Connection) -> bool {
         let limit = self.output_limit(connection).hard;
         limit > 0
-            && connection.output.len() as u64 >= limit
+            && counted_output(connection) >= limit
             && !connection.client.traits.contains(Traits::REPLICA)
     }
 
@@ -186,7 +193,7 @@ impl<'a> Turn<'a> {
         let (limit, id) = (*self.output_limit(connection), client.handle.id);
         // A replica is measured by how far it is behind the stream.
         let is_over = !client.traits.contains(Traits::REPLICA)
-            && connection.exceeds(limit, connection.output.len() as u64, self.local.now);
+            && connection.exceeds(limit, counted_output(connection), self.local.now);
         if is_over {
             tracing::warn!("Closing client {}, which is over client-output-buffer-limit", id);
             self.stats().output_limit_disconnections.add(1);

@@ -67,6 +67,22 @@ fn a_client_that_never_reads_is_dropped_at_its_output_limit() {
 }
 
 #[test]
+fn a_tiny_output_limit_drops_only_the_reader_of_a_large_reply() {
+    for launcher in [Server::oracle(), Server::holdfast()] {
+        let server = launcher.start();
+        let (mut client, mut subscriber, mut greedy) = (server.client(), server.client(), server.client());
+        client.call(&["CONFIG", "SET", "client-output-buffer-limit", "normal 10 0 0 pubsub 10 0 0"]);
+        subscriber.expect("SUBSCRIBE news", "['subscribe', 'news', :1]");
+        client.expect("PUBLISH news hello", ":1");
+        subscriber.expect_next("['message', 'news', 'hello']");
+        client.call(&["SET", "big", &"x".repeat(100_000)]);
+        greedy.send_raw(b"GET big\r\n");
+        greedy.expect_closed();
+        client.expect("GETRANGE big 0 11", "'xxxxxxxxxxxx'");
+    }
+}
+
+#[test]
 fn slow_and_oversized_requests_harm_nobody_else() {
     let server =
         Server::holdfast().with("client-query-buffer-limit", "1mb").with("proto-max-bulk-len", "4mb").start();
