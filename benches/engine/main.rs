@@ -13,6 +13,9 @@ use holdfast::internals::engine::{Clock, Engine};
 use holdfast::internals::runtime::files::RealFiles;
 
 const ROUNDS: usize = 5;
+const MILLION: f64 = 1e6;
+/// Counts, unlike rates, mean something with more threads than cores.
+const MANY_THREADS: usize = 16;
 const RUN: Duration = Duration::from_millis(400);
 /// No write of the log may reach a real file.
 const FIXED_SETTINGS: [(&str, &str); 3] =
@@ -27,7 +30,7 @@ fn engine(threads: usize, settings: &[(&str, &str)]) -> Arc<Engine> {
     holdfast::internals::server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), 1)
 }
 
-/// Prints a rate for each number of threads: the median of interleaved rounds, and half their range.
+/// Prints a figure for each number of threads: the median of interleaved rounds, and half their range.
 fn row(title: &str, widths: &[usize], mut measure: impl FnMut(usize) -> f64) {
     let mut rates = vec![Vec::new(); widths.len()];
     for _ in 0..ROUNDS {
@@ -37,21 +40,19 @@ fn row(title: &str, widths: &[usize], mut measure: impl FnMut(usize) -> f64) {
     for mut rates in rates {
         rates.sort_by(f64::total_cmp);
         let median = rates[ROUNDS / 2];
-        print!("{:>9.2} ±{:>2.0}%", median / 1e6, 50.0 * (rates[ROUNDS - 1] - rates[0]) / median);
+        print!("{:>9.2} ±{:>2.0}%", median, 50.0 * (rates[ROUNDS - 1] - rates[0]) / median);
     }
     println!();
+}
+
+fn heading(title: &str, widths: &[usize]) {
+    println!("\n{title:<52}{}", widths.iter().map(|count| format!("{count:>6} threads")).collect::<String>());
 }
 
 fn main() {
     let given: Vec<usize> = std::env::args().filter_map(|word| word.parse().ok()).collect();
     let widths = if given.is_empty() { vec![1, 2] } else { given };
-    let heading = |title: &str| {
-        println!(
-            "\n{title:<52}{}",
-            widths.iter().map(|count| format!("{count:>6} threads")).collect::<String>()
-        );
-    };
-    heading("Millions of requests a second");
+    heading("Millions of requests a second", &widths);
     for (pipeline, log, routing) in [
         (1, "no", "auto"),
         (1, "yes", "auto"),
@@ -62,11 +63,17 @@ fn main() {
     ] {
         let settings = [("appendonly", log), ("cross-shard-routing", routing)];
         let title = format!("pipeline {pipeline}, appendonly {log}, routing {routing}");
-        row(&title, &widths, |threads| requests::per_second(threads, pipeline, &settings));
+        row(&title, &widths, |threads| requests::run(threads, pipeline, &settings).per_second / MILLION);
     }
-    heading("Millions of passes a second, by all threads");
-    row("latch and quick ticket", &widths, |threads| sections::tickets(threads, false));
-    row("latch and numbered ticket", &widths, |threads| sections::tickets(threads, true));
-    row("watermark over 64 floors", &widths, sections::watermarks);
-    row("shared count of memory", &widths, sections::memory_reports);
+    heading("Millions of passes a second, by all threads", &widths);
+    row("latch and quick ticket", &widths, |threads| sections::tickets(threads, false) / MILLION);
+    row("latch and numbered ticket", &widths, |threads| sections::tickets(threads, true) / MILLION);
+    row("watermark over 64 floors", &widths, |threads| sections::watermarks(threads) / MILLION);
+    row("shared count of memory", &widths, |threads| sections::memory_reports(threads) / MILLION);
+    let widths = [&widths[..], &[MANY_THREADS]].concat();
+    heading("Requests for each numbered ticket", &widths);
+    for pipeline in [1, 32] {
+        let count = |threads| requests::run(threads, pipeline, &[("appendonly", "yes")]).per_numbered_ticket;
+        row(&format!("pipeline {pipeline}, appendonly yes"), &widths, count);
+    }
 }

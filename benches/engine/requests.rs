@@ -83,7 +83,12 @@ fn prepare(core: usize, pipeline: usize) -> VecDeque<Box<[u8]>> {
     (0..PREPARED_REQUESTS / pipeline).map(one).collect()
 }
 
-pub fn per_second(threads: usize, pipeline: usize, settings: &[(&str, &str)]) -> f64 {
+pub struct Outcome {
+    pub per_second: f64,
+    pub per_numbered_ticket: f64,
+}
+
+pub fn run(threads: usize, pipeline: usize, settings: &[(&str, &str)]) -> Outcome {
     let dir = tempfile::tempdir().expect("a temporary directory");
     let engine = crate::engine(threads, &[settings, &[("dir", &*dir.path().to_string_lossy())]].concat());
     let handover = Handover::new(Some(load::recover(&engine).expect("there is nothing to load")).into());
@@ -113,10 +118,14 @@ pub fn per_second(threads: usize, pipeline: usize, settings: &[(&str, &str)]) ->
         }
         rate
     };
-    thread::scope(|scope| {
+    let per_second = thread::scope(|scope| {
         (1..threads).for_each(|core| drop(scope.spawn(move || serve(core))));
         serve(0)
-    })
+    });
+    Outcome {
+        per_second,
+        per_numbered_ticket: engine.commands_processed() as f64 / engine.watermarks.issued() as f64,
+    }
 }
 
 fn fill(engine: &Engine) {

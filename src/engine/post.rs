@@ -261,6 +261,12 @@ impl Engine {
         !self.observed.load(Acquire) && !needs_more_latches && !must_wait
     }
 
+    /// Whether a ticket that may write must pass through the global section, for the log or for replicas.
+    #[inline]
+    pub fn numbers_writes(&self) -> bool {
+        self.bulletin.mode().intersects(Mode::LOGGING | Mode::FEEDING)
+    }
+
     /// Takes a ticket for the batch, or gives the batch back if its commands must borrow after all.
     pub fn post(&self, mut batch: Batch, local: &Local) -> Result<Posted, Arc<Batch>> {
         let plan = batch.plan;

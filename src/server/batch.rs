@@ -12,6 +12,8 @@ use crate::engine::{Flags, Plan, ShardSet};
 
 /// A shorter run holds a foreign latch for less time than handing it over takes.
 const POSTED_RUN_MIN: usize = 8;
+/// With fewer cores, each numbered ticket is too rarely contended to be worth sharing.
+const SHARED_TICKET_SHARDS_MIN: usize = 16;
 /// Keeps a batch in the cache, and its connections' wait short.
 const STAGED_BYTES_MAX: usize = 256 << 10;
 /// Turns that the owners get before the poster runs their parts itself.
@@ -45,7 +47,9 @@ impl Turn<'_> {
             Routing::Borrow => false,
             Routing::Post => true,
             Routing::Auto => {
-                connection.is_in_batch || (run.parsed.len() >= POSTED_RUN_MIN && owners_are_awake())
+                connection.is_in_batch
+                    || (run.parsed.len() >= POSTED_RUN_MIN && owners_are_awake())
+                    || self.saves_tickets(plan)
             }
         };
         let is_possible = || {
@@ -69,6 +73,15 @@ impl Turn<'_> {
         );
         connection.is_in_batch = true;
         true
+    }
+
+    /// Whether to post even a lone write, so that a busy turn passes through the global section only once.
+    #[inline]
+    fn saves_tickets(&self, plan: Plan) -> bool {
+        self.engine.shard_count() >= SHARED_TICKET_SHARDS_MIN
+            && plan.may_write()
+            && self.engine.numbers_writes()
+            && (!self.core.staged.is_empty() || self.core.events.len() >= POSTED_RUN_MIN)
     }
 
     #[inline]

@@ -35,6 +35,22 @@ fn under_each_routing<T: Send>(
 }
 
 /// A counter that does not exist yet is 0.
+#[test]
+fn on_many_shards_a_busy_turns_lone_writes_share_a_ticket() {
+    let server = Server::holdfast().with("shards", 16).with_log("no").start();
+    let mut clients: Vec<Client> = (0..320).map(|_| server.client()).collect();
+    clients.iter_mut().for_each(|db| db.expect("PING", "+PONG"));
+    // Each core then finds all its clients' requests in one turn.
+    server.signal("STOP");
+    clients.iter_mut().for_each(|db| db.send("INCR n"));
+    server.signal("CONT");
+    let mut counts: Vec<i64> = clients.iter_mut().map(|db| db.read().integer()).collect();
+    counts.sort_unstable();
+    assert_eq!(counts, Vec::from_iter(1..=320));
+    assert_ne!(server.client().info("total_commands_posted"), "0");
+    server.crash_and_restart().client().expect("GET n", "'320'");
+}
+
 fn count(reply: &Reply) -> i64 {
     if reply.is_null() { 0 } else { reply.integer() }
 }
