@@ -3,11 +3,11 @@
 use smallvec::SmallVec;
 
 use super::prelude::*;
-use crate::engine::{Flags, Place};
+use crate::engine::{Engine, Flags, Place};
 use crate::persist::aof::plain::each_group;
 use crate::persist::rdb::{Loaded, Record};
 use crate::persist::{Item, Origin};
-use crate::store::Entry;
+use crate::store::{AccessClock, Entry, Keyspace};
 
 const STAGED_KEYS_MAX: usize = 32;
 
@@ -25,9 +25,70 @@ pub struct Replay {
     pub commands: u64,
     pub errors_ignored: u64,
     pub first_error: Option<String>,
-    /// Keys that wait to be inserted together, so that their cache misses overlap.
-    staged: Vec<(usize, Place, Entry)>,
+    /// By shard.
+    staged: Vec<Staging>,
     out: Reply,
+}
+
+/// Where a key from an RDB goes, and what it has besides a value.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    db: usize,
+    pub place: Place,
+    deadline: Option<i64>,
+    access: u32,
+}
+
+/// With its key and its value.
+type Admitted<'a> = (Arrival, &'a [u8], Loaded<'a>);
+
+/// What decides whether and how keys arrive. It lets them do so without a context.
+pub struct Terms<'a> {
+    engine: &'a Engine,
+    databases: usize,
+    now: i64,
+    access_clock: AccessClock,
+}
+
+impl<'a> Terms<'a> {
+    #[inline]
+    pub fn new(engine: &'a Engine, ctx: &Ctx<'_>) -> Self {
+        Self { engine, databases: ctx.config().databases, now: ctx.now(), access_clock: ctx.access_clock() }
+    }
+}
+
+/// Keys that wait to be inserted into one shard together, so that their cache misses overlap.
+#[derive(Default)]
+pub struct Staging(Vec<(usize, u64, Entry)>);
+
+impl Staging {
+    /// Returns whether it is full.
+    #[inline]
+    pub fn add(&mut self, keys: &Keyspace, arrival: Arrival, key: &[u8], value: Loaded<'_>) -> bool {
+        let Arrival { db, place, deadline, access } = arrival;
+        keys.table(db).prefetch_bucket(place.hash);
+        let mut entry = match value {
+            Loaded::Str(bytes) => Entry::string(key, bytes, deadline),
+            Loaded::Value(value) => Entry::value(key, value, deadline),
+        };
+        entry.set_access(access);
+        self.0.push((db, place.hash, entry));
+        self.0.len() >= STAGED_KEYS_MAX
+    }
+
+    pub fn insert_into(&mut self, keys: &mut Keyspace, overwrites: bool) -> Result<(), String> {
+        for (db, hash, entry) in self.0.drain(..) {
+            match keys.table(db).find(hash, entry.key()) {
+                None => drop(keys.insert(db, hash, entry)),
+                Some(slot) if overwrites => keys.replace(db, slot, entry),
+                Some(_) => {
+                    let key = entry.key()[..entry.key().len().min(64)].escape_ascii();
+                    return Err(format!("the key '{key}' occurs twice in database {db}"));
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 pub fn check_database(db: usize, databases: usize) -> Result<(), String> {
@@ -101,7 +162,7 @@ impl Replay {
     }
 
     /// Makes the loaded data the starting point of `INFO`'s counters.
-    pub fn conclude(&self, engine: &crate::engine::Engine) {
+    pub fn conclude(&self, engine: &Engine) {
         if let Some(first) = &self.first_error {
             tracing::warn!(
                 "{} commands in the AOF failed and were ignored; first, {first}",
@@ -129,41 +190,49 @@ impl Replay {
             Record::Function(source) => {
                 self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source]), false)
             }
-            Record::Key { deadline: Some(deadline), .. }
-                if self.drops_expired && deadline < ctx.now() && !ctx.engine.replication.is_replica() =>
-            {
-                self.keys_expired += 1;
-                Ok(())
-            }
-            Record::Key { db, key, value, deadline, idle_seconds, frequency } => {
-                check_database(db, ctx.config().databases)?;
-                let mut entry = match value {
-                    Loaded::Str(bytes) => Entry::string(key, bytes, deadline),
-                    Loaded::Value(value) => Entry::value(key, value, deadline),
+            Record::Key { .. } => {
+                let Some((arrival, key, value)) = self.admit(&Terms::new(ctx.engine, ctx), record)? else {
+                    return Ok(());
                 };
-                entry.set_access(ctx.access_clock().restored(idle_seconds, frequency));
-                let place = ctx.engine.place_of(key);
-                ctx.shard(place.shard).keys.table(db).prefetch_bucket(place.hash);
-                self.staged.push((db, place, entry));
-                if self.staged.len() < STAGED_KEYS_MAX { Ok(()) } else { self.insert_staged(ctx) }
+                self.staged.resize_with(ctx.engine.shard_count(), Staging::default);
+                let shard = arrival.place.shard;
+                let (staging, keys) = (&mut self.staged[shard], &mut ctx.shard_mut(shard).keys);
+                if staging.add(keys, arrival, key, value) {
+                    staging.insert_into(keys, self.overwrites)
+                } else {
+                    Ok(())
+                }
             }
         }
     }
 
-    fn insert_staged(&mut self, ctx: &mut Ctx<'_>) -> Result<(), String> {
-        for (db, place, entry) in self.staged.drain(..) {
-            let keys = &mut ctx.shard_mut(place.shard).keys;
-            match keys.table(db).find(place.hash, entry.key()) {
-                None => drop(keys.insert(db, place.hash, entry)),
-                Some(slot) if self.overwrites => keys.replace(db, slot, entry),
-                Some(_) => {
-                    let key = entry.key()[..entry.key().len().min(64)].escape_ascii();
-                    return Err(format!("the key '{key}' occurs twice in database {db}"));
-                }
-            }
-            self.keys_loaded += 1;
+    /// Counts a key, and passes it on unless it is dropped as expired. Any other record gives `None`.
+    #[inline]
+    pub fn admit<'r>(
+        &mut self,
+        terms: &Terms<'_>,
+        record: Record<'r>,
+    ) -> Result<Option<Admitted<'r>>, String> {
+        let Record::Key { db, key, value, deadline, idle_seconds, frequency } = record else {
+            return Ok(None);
+        };
+        if self.drops_expired
+            && deadline.is_some_and(|at| at < terms.now)
+            && !terms.engine.replication.is_replica()
+        {
+            self.keys_expired += 1;
+            return Ok(None);
         }
-        Ok(())
+        check_database(db, terms.databases)?;
+        self.keys_loaded += 1;
+        let access = terms.access_clock.restored(idle_seconds, frequency);
+        Ok(Some((Arrival { db, place: terms.engine.place_of(key), deadline, access }, key, value)))
+    }
+
+    /// Needs all the shards.
+    pub fn insert_staged(&mut self, ctx: &mut Ctx<'_>) -> Result<(), String> {
+        let mut shards = self.staged.iter_mut().zip(ctx.shards_mut());
+        shards.try_for_each(|(staging, shard)| staging.insert_into(&mut shard.keys, self.overwrites))
     }
 
     fn run(&mut self, ctx: &mut Ctx<'_>, args: Args<'_>, is_lenient: bool) -> Result<(), String> {

@@ -93,6 +93,11 @@ fn count(change: isize) {
     }
 }
 
+/// A thread that ends calls this last, or the count would drift by what it had yet to report.
+pub fn report_before_exit() {
+    USED.fetch_add(UNREPORTED.take(), Relaxed);
+}
+
 /// Bytes allocated by the whole process, to within 16 KiB per other thread.
 #[inline]
 pub fn used() -> usize {

@@ -133,6 +133,10 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
 /// Does nothing if there is no thread to be had.
 fn run_apart(work: &mut (dyn FnMut() + Send)) {
     let builder = thread::Builder::new().name("sync".into()).stack_size(STACK_BYTES);
+    let work = || {
+        work();
+        crate::memory::report_before_exit();
+    };
     thread::scope(|scope| drop(builder.spawn_scoped(scope, work)));
 }
 

@@ -146,21 +146,19 @@ impl Task {
             return self.begin_resync().then_some(Next::Resync);
         }
         // Syncs take turns with other jobs, so that a replica that keeps coming back starves none.
-        let is_wanted = state.rewrite_is_scheduled
-            || state.save_is_scheduled
-            || self.rewrite_is_due(&state, now)
-            || self.save_is_due(&state, now);
+        let wants_rewrite = state.rewrite_is_scheduled || self.rewrite_is_due(&state, now);
+        let is_wanted = wants_rewrite || state.save_is_scheduled || self.save_is_due(&state, now);
         let was_last =
             state.syncs.last_ended_at >= state.saves.last_ended_at.max(state.rewrites.last_ended_at);
         if !(is_wanted && was_last) && engine.replication.feed.lock().awaits_cut() {
             drop(state);
             return self.with_all_shards(|ctx| ctx.begin_sync())?.map(Next::Sync);
         }
-        if state.rewrite_is_scheduled || self.rewrite_is_due(&state, now) {
+        if wants_rewrite {
             state.begin_rewrite(now);
             return Some(Next::Run(Job::Rewrite));
         }
-        if !state.save_is_scheduled && !self.save_is_due(&state, now) {
+        if !is_wanted {
             return None;
         }
         let job = if state.next_waiters.is_empty() { Job::BackgroundSave } else { Job::Save };

@@ -29,6 +29,30 @@ fn every_type_survives_each_way_of_loading() {
     }
 }
 
+/// With this many keys, several threads insert them.
+#[test]
+fn a_large_dump_loads_whole_into_any_number_of_shards() {
+    let oracle = Server::oracle().with("rdbchecksum", "no").with("rdbcompression", "no").start();
+    let mut db = oracle.client();
+    fill(&mut db, "a");
+    for number in [0, 3, 4] {
+        let count = if number == 3 { 10 } else { 30_000 };
+        run_all(&mut db, &[format!("SELECT {number}"), format!("DEBUG POPULATE {count} key 40")]);
+    }
+    run_all(&mut db, &["DEBUG SET-ACTIVE-EXPIRE 0", "SET gone 1 PX 200", "EXPIRE key:7 9000", "SAVE"]);
+    db.wait_for("EXISTS gone", ":0");
+    let (digest, dump) = (db.run("DEBUG DIGEST"), oracle.dir().join("dump.rdb"));
+    for shards in [1, 3, 6] {
+        let server = Server::holdfast().with("shards", shards).with_dump(&dump).with_log("no").start();
+        assert_eq!(server.client().run("DEBUG DIGEST"), digest, "{shards} shards");
+        assert_eq!(server.crash_and_restart().client().run("DEBUG DIGEST"), digest, "from our own base");
+    }
+    let (_, offset) = files::locate(&oracle.dir(), "key:29998");
+    files::edit(&dump, |bytes| bytes[offset + 8] = b'9');
+    let refusal = Server::holdfast().with_dump(&dump).start_refused();
+    assert!(refusal.contains("'key:29999' occurs twice"), "{refusal}");
+}
+
 #[test]
 fn reloading_under_writes_and_snapshots_loses_nothing() {
     let mut ledger = Ledger::new(&mut seeded_rng());

@@ -4,17 +4,24 @@
 //! in our segments are cut, and what remains is synced, before any client is served. Redis's files stay as
 //! they are: the coordinator starts a new log from what they held.
 
-use std::sync::atomic::Ordering::Relaxed;
+mod inserters;
 
-use crate::command::replay::Replay;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use crate::command::replay::{Replay, Terms};
 use crate::config::Config;
 use crate::engine::{Client, Ctx, Engine, Flags, Local, Plan};
 use crate::persist::aof::{Layout, Manifest, Tail};
+use crate::persist::rdb::Record;
 use crate::persist::snapshot::remove_leftovers;
 use crate::persist::{Disk, Ending, Excess, Item, LoadError, OpenMode, Origin, Reading, block_on, scratch};
+use inserters::Inserters;
 
 /// Items loaded under one ticket. Between tickets, `INFO` can report progress.
 const STEP_ITEMS: usize = 4096;
+/// A database with fewer keys is not worth starting threads for.
+const INSERTERS_KEYS_MIN: u64 = 20_000;
 const PROGRESS_PERIOD_MICROS: u64 = 2_000_000;
 
 /// What the coordinator needs in order to go on from the loaded files.
@@ -34,11 +41,17 @@ pub struct Loader<'a> {
     engine: &'a Engine,
     local: Local,
     client: Client,
+    reported_at: u64,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(engine: &'a Engine) -> Self {
-        Self { engine, local: Local::new(engine, 0), client: Client::internal() }
+        Self {
+            engine,
+            local: Local::new(engine, 0),
+            client: Client::internal(),
+            reported_at: engine.clock.stamp(),
+        }
     }
 
     pub fn open<'r>(&self, origin: &'r Origin) -> Result<Reading<'r>, LoadError>
@@ -81,29 +94,32 @@ impl<'a> Loader<'a> {
     ) -> Result<(Ending, u64), LoadError> {
         let (engine, mut reading) = (self.engine, self.open(origin)?);
         tracing::info!("Loading {}", origin.path().display());
-        let (mut has_more, mut reported_at) = (true, engine.clock.stamp());
+        let has_cores = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        let mut has_more = true;
         while has_more {
-            let (read, total) = reading.progress();
-            engine.saving.load_progress[0].store(read, Relaxed);
-            engine.saving.load_progress[1].store(total, Relaxed);
-            if engine.clock.micros_since(reported_at) >= PROGRESS_PERIOD_MICROS {
-                tracing::info!(
-                    "Loaded {} of {} MB ({}%)",
-                    read >> 20,
-                    total >> 20,
-                    100 * read / total.max(1)
-                );
-                reported_at = engine.clock.stamp();
-            }
-            has_more = self.hold(|ctx| {
-                (0..STEP_ITEMS).try_fold(true, |has_more, _| {
-                    let apply = |item: Item<'_>| {
+            self.show_progress(&reading);
+            let mut many_keys_follow = false;
+            self.hold(|ctx| {
+                for _ in 0..STEP_ITEMS {
+                    has_more = reading.step(|item| {
                         watch(&item);
+                        many_keys_follow = has_cores
+                            && matches!(item, Item::Record(Record::Size { keys: INSERTERS_KEYS_MIN.., .. }));
+                        // Where a key occurs twice, the later must come later.
+                        if many_keys_follow {
+                            replay.insert_staged(ctx)?;
+                        }
                         replay.apply(ctx, item)
-                    };
-                    Ok::<_, LoadError>(has_more && reading.step(apply)?)
-                })
+                    })?;
+                    if !has_more || many_keys_follow {
+                        break;
+                    }
+                }
+                Ok::<_, LoadError>(())
             })?;
+            if many_keys_follow {
+                self.load_keys(&mut reading, replay, &mut watch)?;
+            }
         }
         let total = reading.progress().1;
         let mut ending = reading.finish();
@@ -118,6 +134,57 @@ impl<'a> Loader<'a> {
         }
         replay.conclude(engine);
         Ok((ending, total))
+    }
+
+    /// Hands an RDB's keys to other threads, and stops after the first item that is neither a key nor a size.
+    fn load_keys(
+        &mut self,
+        reading: &mut Reading<'_>,
+        replay: &mut Replay,
+        watch: &mut impl FnMut(&Item<'_>),
+    ) -> Result<(), LoadError> {
+        let engine = self.engine;
+        let terms = self.peek(|ctx| Terms::new(engine, ctx));
+        thread::scope(|scope| {
+            // If no thread can be had, the caller goes on alone.
+            let (mut inserters, mut items) = (Inserters::start(scope, engine, replay.overwrites).ok(), 0);
+            let finish =
+                |inserters: &mut Option<Inserters<'_>>| inserters.take().map_or(Ok(()), Inserters::finish);
+            while inserters.is_some() {
+                items += 1;
+                if items % STEP_ITEMS == 0 {
+                    self.show_progress(reading);
+                }
+                reading.step(|item| {
+                    watch(&item);
+                    match (item, &mut inserters) {
+                        (Item::Record(record @ Record::Key { .. }), Some(threads)) => {
+                            let admitted = replay.admit(&terms, record)?;
+                            let is_taken = admitted
+                                .is_none_or(|(arrival, key, value)| threads.push(arrival, key, value));
+                            if is_taken { Ok(()) } else { finish(&mut inserters) }
+                        }
+                        (item, _) => {
+                            if !matches!(item, Item::Record(Record::Size { .. })) {
+                                finish(&mut inserters)?;
+                            }
+                            self.hold(|ctx| replay.apply(ctx, item))
+                        }
+                    }
+                })?;
+            }
+            Ok(())
+        })
+    }
+
+    fn show_progress(&mut self, reading: &Reading<'_>) {
+        let (engine, (read, total)) = (self.engine, reading.progress());
+        engine.saving.load_progress[0].store(read, Relaxed);
+        engine.saving.load_progress[1].store(total, Relaxed);
+        if engine.clock.micros_since(self.reported_at) >= PROGRESS_PERIOD_MICROS {
+            tracing::info!("Loaded {} of {} MB ({}%)", read >> 20, total >> 20, 100 * read / total.max(1));
+            self.reported_at = engine.clock.stamp();
+        }
     }
 }
 
