@@ -1,5 +1,5 @@
 # Untried: no container engine has built this file yet. docs/install.md says how to run it, and how to allow io_uring.
-FROM rust:1.93-bookworm AS build
+FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
 COPY src src
