@@ -81,7 +81,13 @@ def settings(lab: Lab, value: str) -> dict[str, str]:
     return lab.settings | {lab.args.setting: value}
 
 
-def measure(lab: Lab, value: str) -> Run:
+def has_log(lab: Lab, value: str) -> bool:
+    """Asks a server, since an included file may decide it."""
+    with running(contender(lab, value), settings(lab, value), lab.directory) as server:
+        return server.info("persistence")["aof_enabled"] == "1"
+
+
+def measure(lab: Lab, value: str, logs: bool) -> Run:
     args, player, data = lab.args, contender(lab, value), strings(memtier_names(lab.args.keys))
     load = Load(data, args.rate, args.writes / 100, args.batch, args.connections, not player.shares_cores)
     windows: list[Window] = []
@@ -96,8 +102,7 @@ def measure(lab: Lab, value: str) -> Run:
     at_start = settings(lab, value) | {"appendonly": "no"}
     with running(player, at_start, lab.directory, lab.dump(data)) as server:
         expect_keys(server, data)
-        log = (dict(args.set_holdfast) | settings(lab, value)).get("appendonly", "no")
-        server.call(f"CONFIG SET appendonly {log}")
+        server.call(f"CONFIG SET appendonly {'yes' if logs else 'no'}")
         server.wait_for_saves()
         cpu_before = server.cpu_seconds()
         trace = drive(server, load, script())
@@ -117,16 +122,14 @@ def main() -> None:
     out = args.out or options.ROOT / "target/sweep" / args.setting
     runs: dict[str, list[Run]] = {value: [] for value in values}
     with opened(args, max(shard_count(args, value) for value in values)) as lab:
-        # A value that the server refuses should end the sweep before it has taken any time.
-        for value in values:
-            with running(contender(lab, value), settings(lab, value), lab.directory):
-                pass
+        # A value that the server refuses ends the sweep here, before it has taken any time.
+        logs = {value: has_log(lab, value) for value in values}
         out.mkdir(parents=True, exist_ok=True)
         facts = lab.facts([contender(lab, value) for value in values])
         for number in range(args.rounds):
             for value in rotated(values, number):
                 print(f"[{number + 1}/{args.rounds}] {args.setting} {value}", file=sys.stderr)
-                runs[value].append(measure(lab, value))
+                runs[value].append(measure(lab, value, logs[value]))
 
     load = f"{args.rate:,} requests/s in batches of {args.batch}, {args.writes}% writes"
     load += f", during {args.during}" if args.during else ""
