@@ -13,6 +13,8 @@ use smallvec::SmallVec;
 use super::{
     Args, Client, Command, Ctx, Engine, Flags, Hub, Keys, Local, Mode, Place, Shard, ShardSet, Ticket,
 };
+use crate::persist::snapshot::Capture;
+use crate::store::value::take_displaced;
 
 /// A core that would wait longer than this for a latch sets the work aside and serves its sockets.
 const LATCH_WAIT: Duration = Duration::from_millis(1);
@@ -87,7 +89,18 @@ fn latch<T>(mutex: &Mutex<T>, patient: bool) -> Result<MutexGuard<'_, T>, SetAsi
 impl Shard {
     #[inline]
     pub fn snapshot_is_behind(&self) -> bool {
-        self.keys.preserved_bytes() > PRESERVED_BYTES_MAX
+        self.keys.preserved_bytes() + self.capture.as_ref().map_or(0, Capture::debt_bytes)
+            > PRESERVED_BYTES_MAX
+    }
+
+    /// Tells the snapshot what this thread's commands have copied of its large values. False if it has none here.
+    #[inline]
+    pub(super) fn charge_snapshot(&mut self, displaced: isize) -> bool {
+        let capture = self
+            .capture
+            .as_mut()
+            .filter(|capture| capture.has_open_value() || self.keys.preserves_large_value());
+        capture.map(|capture| capture.add_debt(displaced)).is_some()
     }
 }
 
@@ -219,6 +232,12 @@ impl Drop for Borrowed<'_> {
     fn drop(&mut self) {
         if let Some(hub) = &mut self.hub {
             hub.tracking.settle(self.engine, self.gate);
+        }
+        if let displaced @ 1.. = take_displaced()
+            && let Some(shard) =
+                self.shards.iter_mut().find_map(|shard| shard.charge_snapshot(displaced).then_some(shard))
+        {
+            self.engine.note_snapshot_debt(shard);
         }
         if self.is_fence {
             self.engine.sequencer.lock().fences -= 1;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::Connection;
-use super::{Token, Turn};
+use super::{Core, Token, Turn};
 use crate::config::OutputLimit;
 use crate::engine::{Chore, Client, Flags, Handle, Mail, Parked, Peer, Stats, Traits};
 
@@ -79,8 +79,21 @@ impl<'a> Turn<'a> {
         self.settle(connection);
     }
 
-    /// Lets a connection go on after it was set aside, or after its batch.
-    pub(super) fn resume(&mut self, token: Token) {
+    /// Lets connections go on after they were set aside, or after their batch.
+    #[inline]
+    pub(super) fn resume_all(&mut self) {
+        self.core.ready.append(&mut self.core.stalled);
+        for token in std::mem::take(&mut self.core.ready) {
+            self.resume(token);
+        }
+        // Where writers wait for the disk or a snapshot, the first in line must not take all the room each time.
+        let Core { stalled, connections, turns, .. } = self.core;
+        stalled.sort_by_key(|&token| {
+            connections.get(token).is_some_and(|it| it.share.0 == *turns && it.share.1 > 0)
+        });
+    }
+
+    fn resume(&mut self, token: Token) {
         if let Some(mut connection) = self.core.connections.take(token) {
             connection.is_stalled = false;
             self.run_pending_input(&mut connection);

@@ -243,10 +243,7 @@ impl<'a> Turn<'a> {
         }
         coordinator_is_due |= self.run_timers();
         self.run_chores();
-        self.core.ready.append(&mut self.core.stalled);
-        for token in std::mem::take(&mut self.core.ready) {
-            self.resume(token);
-        }
+        self.resume_all();
         self.post_batch();
         if coordinator_is_due && let Some(coordinator) = &mut self.core.coordinator {
             coordinator.poll(self.io, &mut self.local.chores);

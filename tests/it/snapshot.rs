@@ -37,6 +37,39 @@ fn stock_redis_loads_one_instant_from_a_snapshot_taken_under_writes() {
 }
 
 #[test]
+fn writes_all_over_one_large_value_are_held_to_the_snapshots_pace() {
+    const PIECES: usize = 1000;
+    let (element, piece) = ("x".repeat(1000), "x".repeat(64 << 10));
+    // Each value takes 64 MB, and the writes touch nearly all its chunks.
+    let commands = |kind: &str, n: usize| {
+        let each = |format: &dyn Fn(usize) -> String| (64 * n..64 * n + 64).map(format).collect::<String>();
+        match kind {
+            "string" => [format!("APPEND k {piece}"), format!("SETRANGE k {} y", (PIECES - 1 - n) << 16)],
+            "list" => {
+                [format!("RPUSH k{}", each(&|_| format!(" {element}"))), format!("LSET k -{} y", 64 * n + 1)]
+            }
+            _ => [format!("HSET k{}", each(&|i| format!(" {i} {element}"))), format!("HSET k {n} y 1{n} y")],
+        }
+    };
+    for (kind, routing) in [("string", "borrow"), ("string", "post"), ("list", "auto"), ("hash", "auto")] {
+        let server =
+            Server::holdfast().with("cross-shard-routing", routing).with("rdbcompression", "no").start();
+        let (build, mut change): (Vec<String>, Vec<String>) =
+            (0..PIECES).map(|n| <(_, _)>::from(commands(kind, n))).unzip();
+        let mut db = server.client();
+        db.pipeline(&build);
+        let digest = db.run("DEBUG DIGEST");
+        change.insert(0, "BGSAVE".into());
+        // The limit is looked at between batches, so these are short.
+        change.chunks(32).for_each(|commands| _ = db.pipeline(commands));
+        db.wait_for_saves();
+        let held: usize = db.info("rdb_last_cow_size").parse().unwrap();
+        assert!((1..16 << 20).contains(&held), "{held} bytes for a {kind}");
+        assert_eq!(server.crash_and_restart().client().run("DEBUG DIGEST"), digest);
+    }
+}
+
+#[test]
 fn a_flush_during_a_snapshot_does_not_reach_it() {
     for interruption in ["FLUSHDB", "SWAPDB 0 1"] {
         let server = Server::holdfast().start();

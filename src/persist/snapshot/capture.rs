@@ -6,13 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::encoding::{Encoding, Rest};
 use super::{PIECE_BYTES, Snapshot, Usage};
 use crate::persist::rdb::KeyMeta;
-use crate::store::value::Value;
+use crate::store::value::{Value, take_displaced};
 use crate::store::{Entry, Keyspace};
 
 /// The data that one step goes through, which bounds how long it holds the latch.
 const STEP_BYTES: usize = 32 << 10;
 /// Large values being written side by side; each needs a file. More wait their turn.
 const OPEN_VALUES_MAX: usize = 4;
+/// A list, string or stream is written in order, so its old chunks may be far ahead. Its writers must not wait for
+/// those, and may copy this much more for each step that frees none.
+const COPY_ALLOWANCE_BYTES: usize = STEP_BYTES / 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -50,13 +53,25 @@ pub struct Capture {
     walk_has_ended: bool,
     buffer_bytes: usize,
     preserved_peak: usize,
+    /// Old chunks of the open values, at the last step.
+    displaced_bytes: usize,
+    /// Chunks of large values that writes have copied, and that steps have yet to make up for.
+    debt_bytes: usize,
 }
 
 impl Capture {
     /// Makes the cut in one shard.
     pub fn begin(snapshot: Arc<Snapshot>, keys: &mut Keyspace) -> Self {
         keys.cut();
-        Self { snapshot, output: None, walk_has_ended: false, buffer_bytes: 0, preserved_peak: 0 }
+        Self {
+            snapshot,
+            output: None,
+            walk_has_ended: false,
+            buffer_bytes: 0,
+            preserved_peak: 0,
+            displaced_bytes: 0,
+            debt_bytes: 0,
+        }
     }
 
     /// The memory of its encoded output at the last step, with its share of what waits for the writer.
@@ -68,8 +83,25 @@ impl Capture {
         self.output.as_ref().is_some_and(|output| !output.open.is_empty())
     }
 
+    pub fn displaced_bytes(&self) -> usize {
+        self.displaced_bytes
+    }
+
+    #[inline]
+    pub fn debt_bytes(&self) -> usize {
+        self.debt_bytes
+    }
+
+    pub fn add_debt(&mut self, bytes: isize) {
+        self.debt_bytes = self.debt_bytes.saturating_add_signed(bytes);
+    }
+
     pub fn step(&mut self, keys: &mut Keyspace) -> Step {
-        if let Some(rise @ 1..) = keys.preserved_bytes().checked_sub(self.preserved_peak) {
+        let open = self.output.iter().flat_map(|output| &output.open);
+        self.displaced_bytes = open.map(|value| value.rest.displaced_bytes()).sum();
+        if let Some(rise @ 1..) =
+            (keys.preserved_bytes() + self.displaced_bytes).checked_sub(self.preserved_peak)
+        {
             self.preserved_peak += rise;
             self.snapshot.preserved_peak.fetch_add(rise, Relaxed);
         }
@@ -94,6 +126,9 @@ impl Capture {
                 output.work < STEP_BYTES && output.open.is_empty()
             });
         }
+        let freed = take_displaced().min(0).unsigned_abs();
+        self.debt_bytes =
+            self.debt_bytes.saturating_sub(if freed > 0 { freed } else { COPY_ALLOWANCE_BYTES });
         self.snapshot.keys_done.fetch_add(output.keys, Relaxed);
         let is_done = self.walk_has_ended && output.open.is_empty() && keys.preserved_bytes() == 0;
         if output.piece.len() >= PIECE_BYTES || is_done {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 /// What fits beside a tag and a length in the three words that the shared form needs anyway.
 const INLINE_BYTES_MAX: usize = 22;
+/// An `Arc` keeps its two counts ahead of the data.
+const COUNTS_BYTES: usize = 2 * size_of::<usize>();
 
 #[derive(Clone, Debug)]
 pub(super) enum Blob {
@@ -13,10 +15,19 @@ pub(super) enum Blob {
 }
 
 impl Blob {
+    /// Starts loading the count of references, and a short value whole.
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Self::Shared(bytes) = self {
+            let block = bytes.as_ptr().wrapping_sub(COUNTS_BYTES);
+            [0, 64].into_iter().for_each(|offset| crate::memory::prefetch(block.wrapping_add(offset)));
+        }
+    }
+
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Inline(..) => 0,
-            Self::Shared(bytes) => bytes.len() + 2 * size_of::<usize>(),
+            Self::Shared(bytes) => bytes.len() + COUNTS_BYTES,
         }
     }
 }

@@ -50,8 +50,8 @@ impl Entry for Pair {
         &self.name
     }
 
-    fn heap_bytes(&self) -> usize {
-        self.name.heap_bytes() + self.value.heap_bytes()
+    fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        [&self.name, &self.value].into_iter()
     }
 }
 

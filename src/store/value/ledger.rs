@@ -1,11 +1,31 @@
 //! Tells a frozen copy which of its chunks the live value has let go of.
 //!
 //! Those chunks are the extra memory that a snapshot costs, so the snapshot wants to know how much they
-//! hold and to write them first. The figures are hints: correctness never depends on them.
+//! hold, to write them first, and to pace the writers. The figures are hints: correctness never depends on them.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+
+thread_local! {
+    /// A value does not know its shard, so whoever holds the shard's latch collects this.
+    static BALANCE: Cell<isize> = const { Cell::new(0) };
+}
+
+/// The bytes that this thread has displaced since the last call, less those that it has settled.
+#[inline]
+pub fn take_displaced() -> isize {
+    BALANCE.take()
+}
+
+/// As [`Arc::make_mut`], for a value that keeps no ledger.
+pub(super) fn unshare<T: Clone>(chunk: &mut Arc<T>, bytes: impl FnOnce(&T) -> usize) -> &mut T {
+    if Arc::strong_count(chunk) > 1 {
+        BALANCE.set(BALANCE.get() + bytes(chunk) as isize);
+    }
+    Arc::make_mut(chunk)
+}
 
 #[derive(Debug, Default)]
 struct Displaced {
@@ -36,6 +56,7 @@ impl Ledger {
         if let Some(shared) = &self.0 {
             let mut displaced = shared.lock();
             displaced.bytes += bytes;
+            BALANCE.set(BALANCE.get() + bytes as isize);
             displaced.positions.extend(position);
         }
     }
@@ -44,7 +65,9 @@ impl Ledger {
     pub fn settle(&self, bytes: usize) {
         if let Some(shared) = &self.0 {
             let mut displaced = shared.lock();
-            displaced.bytes = displaced.bytes.saturating_sub(bytes);
+            let bytes = bytes.min(displaced.bytes);
+            displaced.bytes -= bytes;
+            BALANCE.set(BALANCE.get() - bytes as isize);
         }
     }
 

@@ -27,6 +27,7 @@ use std::fmt;
 use std::ops::Range;
 
 pub use hash::{Field, Hash};
+pub use ledger::take_displaced;
 pub use limits::Limits;
 pub use list::{End, List};
 pub use set::{Member, Set};

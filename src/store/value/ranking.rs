@@ -32,8 +32,8 @@ impl Entry for Scored {
         &self.member
     }
 
-    fn heap_bytes(&self) -> usize {
-        self.member.heap_bytes()
+    fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        std::iter::once(&self.member)
     }
 }
 

@@ -83,8 +83,8 @@ impl Entry for Blob {
         self
     }
 
-    fn heap_bytes(&self) -> usize {
-        self.heap_bytes()
+    fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        std::iter::once(self)
     }
 }
 

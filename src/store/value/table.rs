@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::blob::Blob;
 use super::ledger::Ledger;
 
 /// Mean entries per bucket above which the table grows. Buckets not yet split hold twice the mean.
@@ -26,7 +27,11 @@ const RELEASE_BUCKETS: usize = 32;
 
 pub(super) trait Entry: Clone {
     fn key(&self) -> &[u8];
-    fn heap_bytes(&self) -> usize;
+    fn blobs(&self) -> impl Iterator<Item = &Blob>;
+
+    fn heap_bytes(&self) -> usize {
+        self.blobs().map(Blob::heap_bytes).sum()
+    }
 }
 
 #[derive(Clone)]
@@ -64,9 +69,19 @@ impl<E: Entry> Bucket<E> {
         (self.tags.swap_remove(slot), self.entries.swap_remove(slot))
     }
 
+    /// A copy or a visit is about to touch every entry's blocks, and their cache misses should overlap.
+    fn prefetch(&self) {
+        self.entries.iter().flat_map(E::blobs).for_each(Blob::prefetch);
+    }
+
     /// The bucket's own allocations, which are what copying it costs.
     fn shallow_bytes(&self) -> usize {
         size_of::<Self>() + self.entries.capacity() * size_of::<E>()
+    }
+
+    /// About what an old copy keeps alive. It shares the blocks of all entries but the one that was changed.
+    fn displaced_bytes(&self) -> usize {
+        self.shallow_bytes() + self.entries.first().map_or(0, E::heap_bytes)
     }
 }
 
@@ -129,7 +144,8 @@ impl<E: Entry> Table<E> {
         let bucket =
             Self::page_mut(&mut self.pages, position)[position % PAGE_BUCKETS].get_or_insert_default();
         if Arc::strong_count(bucket) > 1 {
-            self.ledger.displace(Self::deep_bytes(bucket), Some(position));
+            bucket.prefetch();
+            self.ledger.displace(bucket.displaced_bytes(), Some(position));
         }
         Arc::make_mut(bucket)
     }
@@ -269,6 +285,7 @@ impl<E: Entry> Table<E> {
         else {
             return self.len == 0;
         };
+        bucket.prefetch();
         let mut bytes = 0;
         while let Some(entry) = bucket.entries.get(visited) {
             if bytes >= DRAIN_BYTES_MAX {
@@ -281,7 +298,7 @@ impl<E: Entry> Table<E> {
             self.len -= 1;
         }
         if Arc::strong_count(&bucket) == 1 {
-            self.ledger.settle(Self::deep_bytes(&bucket));
+            self.ledger.settle(bucket.displaced_bytes());
         }
         self.len == 0
     }

@@ -12,6 +12,7 @@ mod tree;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::ledger::unshare;
 pub use group::{Consumer, Delivery, Group, Name, Pending};
 pub use id::StreamId;
 pub use node::{Entry, Node};
@@ -125,7 +126,7 @@ impl Stream {
         match last_base.and_then(|base| self.nodes.get_mut(&base)) {
             Some(node) if has_room(node) => {
                 self.packed_bytes -= node.packed_bytes();
-                Arc::make_mut(node).push(id, fields);
+                unshare(node, Node::heap_bytes).push(id, fields);
                 self.packed_bytes += node.packed_bytes();
             }
             full => {
@@ -179,7 +180,7 @@ impl Stream {
         if count == node.entry_count() {
             self.nodes.remove(&base);
         } else {
-            Arc::make_mut(node).remove(position..position + count);
+            unshare(node, Node::heap_bytes).remove(position..position + count);
             self.packed_bytes += node.packed_bytes();
         }
     }
