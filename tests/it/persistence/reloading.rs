@@ -109,13 +109,14 @@ fn damage_to_a_base_of_commands_stops_start_up() {
 }
 
 /// The fixture has each type once in its base, under `base:`, and once in its two segments, under `log:`.
+/// Its server was killed under `appendfsync always`, so the segments end in filler.
 #[test]
 fn a_directory_of_format_1_opens_whole() {
     let launcher = Server::holdfast().with_log("always");
     copy_tree(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"), &launcher.dir());
     let server = launcher.start();
     let mut db = server.client();
-    db.expect("DEBUG DIGEST", "+10c507704eefed02dbc206cb897813b7632c98c1");
+    db.expect("DEBUG DIGEST", "+4d9403512321955ac8db9641c58aaea20bc0a040");
     for part in ["base", "log"] {
         db.expect(&format!("PEXPIRETIME {part}:volatile"), ":4000000000000");
         db.expect(&format!("HPEXPIRETIME {part}:hash FIELDS 1 f"), "[:4000000000001]");
