@@ -81,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="X",
         help="multiplies every number of keys (default: 1)",
     )
-    options.add_count(result, "--rate", 10_000, "requests a second in the tail rows")
+    options.add_count(result, "--rate", 2000, "requests a second in the tail rows")
     options.add_count(result, "--overwrite-rate", 50_000, "writes a second across a BGSAVE")
     options.add_count(result, "--shards", 2, "cores of a server in the rows that give it several")
     options.add_machine_flags(result)

@@ -95,7 +95,9 @@ def tail_latency(name: str, command: str) -> Experiment:
         with lab.serving(contender, data) as server:
             if command == "BGREWRITEAOF":
                 server.start_log("everysec")
-            load = Load(data, lab.args.rate, write_share=0.5, spins=not contender.shares_cores)
+            # Beside a save, a client that never sleeps can take a small virtual machine over its host's CPU
+            # quota, and the host then stops every core. So can a high --rate.
+            load = Load(data, lab.args.rate, write_share=0.5, spins=False)
             trace = drive(server, load, script())
         calm, busy = trace.latency.sorted_ms(quiet), trace.latency.sorted_ms(saves)
         figures = {
