@@ -99,8 +99,12 @@ async fn run_background<B: Backend>(shared: Rc<Shared<B>>) {
         {
             let (worker, io) = &mut *shared.parts.borrow_mut();
             while worker.has_background_work() {
-                worker.background_step(io);
-                if io.has_events() || worker.is_poked() || started.elapsed() > BACKGROUND_STRETCH {
+                let may_go_on = worker.background_step(io);
+                if !may_go_on
+                    || io.has_events()
+                    || worker.is_poked()
+                    || started.elapsed() > BACKGROUND_STRETCH
+                {
                     break;
                 }
             }

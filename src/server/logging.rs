@@ -82,6 +82,13 @@ impl<'a> Turn<'a> {
         (self.engine.watermarks.reached(stage), self.engine.saving.log_is_faulty())
     }
 
+    /// Whether replies may be waiting for an operation that the core has handed to a worker thread.
+    #[inline]
+    pub(super) fn awaits_disk(&self) -> bool {
+        let log = &self.core.log;
+        log.is_writing() || (log.is_syncing() && self.sync_policy() == SyncPolicy::Always)
+    }
+
     /// Asks for a poke when a watermark rises, or stops asking. Returns whether one rose just too soon for it.
     #[inline]
     pub(super) fn await_log(&self, awaits: bool) -> bool {

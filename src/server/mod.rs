@@ -40,6 +40,9 @@ use coordinator::Coordinator;
 const SLEEP_MS_MAX: i64 = 100;
 /// How soon work that was set aside is tried again.
 const RETRY: Duration = Duration::from_millis(1);
+/// The thread that does a core's disk operations may share its CPU. Background work that never paused would keep
+/// that thread, and so the replies, waiting for the scheduler's next tick.
+const PAUSE_FOR_DISK: Duration = Duration::from_micros(100);
 
 /// Where the loader leaves its result for the coordinator.
 pub type Handover = Arc<parking_lot::Mutex<Option<Recovered>>>;
@@ -168,9 +171,11 @@ impl Worker {
         self.core.background.is_due()
     }
 
-    /// One short piece of snapshot, expiry or freeing.
-    pub fn background_step(&mut self, io: &mut dyn Io) {
-        self.with(io).background_step();
+    /// One short piece of snapshot, expiry or freeing. Returns whether another may follow before the next turn.
+    pub fn background_step(&mut self, io: &mut dyn Io) -> bool {
+        let mut turn = self.with(io);
+        turn.background_step();
+        !turn.awaits_disk()
     }
 
     /// Whether another core wants this one to take a turn.
@@ -197,8 +202,16 @@ impl<'a> Turn<'a> {
     }
 
     fn sleep_time(&self) -> Duration {
+        match self.core.background.is_due() {
+            false => self.time_to_next_turn(),
+            true if self.awaits_disk() => self.time_to_next_turn().min(PAUSE_FOR_DISK),
+            true => Duration::ZERO,
+        }
+    }
+
+    fn time_to_next_turn(&self) -> Duration {
         let core = &self.core;
-        if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send || core.background.is_due() {
+        if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send {
             return Duration::ZERO;
         }
         let polling = self.local.config.busy_poll_micros;

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use holdfast::internals::persist::rdb::{Reader, Record};
 use holdfast::internals::persist::{Completion, DiskOp, Stage};
@@ -116,6 +117,28 @@ impl<'a> Life<'a> {
 
     pub fn wait(&mut self, millis: i64) -> Result<(), Violation> {
         (0..millis / TICK_MS).try_for_each(|_| self.tick())
+    }
+
+    /// Sends a command, and runs turns but no background work. Returns how long the core of a write to the log
+    /// would then sleep, or else the first core.
+    pub fn sleep_after(&mut self, line: &str, disk_answers: bool) -> Result<Duration, Violation> {
+        let client = &mut self.clients.all[1];
+        client.send(vec![words(line)]);
+        let len = client.unsent.len();
+        self.machine.deliver(1, &mut client.unsent, len);
+        for _ in 0..20 {
+            while disk_answers && self.complete_disk_op()? {}
+            self.finish_sends();
+            (0..self.machine.cores.len()).try_for_each(|core| self.turn(core))?;
+        }
+        let writer = self.in_flight.iter().find(|op| matches!(op.user, DiskUser::Log));
+        Ok(self.machine.cores[writer.map_or(0, |op| op.core)].1.wait)
+    }
+
+    fn finish_sends(&mut self) {
+        for (core, token, buffer) in self.sending.drain(..) {
+            self.machine.cores[core].1.events.push_back(IoEvent::Sent(token, buffer));
+        }
     }
 
     /// Any part of the system may be far slower than the others, for a whole life.
@@ -303,9 +326,7 @@ impl<'a> Life<'a> {
             }
             let mut is_busy = false;
             while self.complete_disk_op()? {}
-            for (core, token, buffer) in self.sending.drain(..) {
-                self.machine.cores[core].1.events.push_back(IoEvent::Sent(token, buffer));
-            }
+            self.finish_sends();
             for core in 0..self.machine.cores.len() {
                 is_busy |= self.machine.has_work(core);
                 if !self.has_ended() {

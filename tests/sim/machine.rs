@@ -31,12 +31,15 @@ pub enum Output {
 pub struct Port {
     pub events: VecDeque<IoEvent>,
     pub outputs: Vec<Output>,
+    /// How long the latest poll would have slept.
+    pub wait: Duration,
     /// The client behind each token. A client's socket number is its index.
     clients: BTreeMap<Token, usize>,
 }
 
 impl Io for Port {
-    fn poll(&mut self, _: Duration, events: &mut VecDeque<IoEvent>) {
+    fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
+        self.wait = wait;
         events.append(&mut self.events);
     }
 

@@ -1,5 +1,7 @@
 //! Sequences that chance takes many seeds to find, under the same checks.
 
+use std::time::Duration;
+
 use crate::Violation;
 use crate::disk::Fault;
 use crate::world::{Outcome, World};
@@ -73,5 +75,18 @@ fn a_log_is_not_started_beside_a_manifest_whose_name_is_not_durable() {
         life.wait(3000)?;
         world.choose("appendonly", &["yes"]);
         Ok(())
+    });
+}
+
+#[test]
+fn a_snapshot_leaves_the_cpu_for_a_moment_while_the_log_is_written() {
+    survives(|world| {
+        world.choose("aof-group-commit-micros", &["0"]);
+        let mut life = world.start()?.unwrap();
+        life.ask(&["SET S0 before"])?;
+        life.wait(2500)?;
+        assert_eq!(life.sleep_after("BGSAVE", true)?, Duration::ZERO);
+        assert_eq!(life.sleep_after("SET S0 during", false)?, Duration::from_micros(100));
+        life.wait(2500)
     });
 }

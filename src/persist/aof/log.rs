@@ -155,6 +155,10 @@ impl Log {
         !self.filling.frames.is_empty()
     }
 
+    pub fn is_writing(&self) -> bool {
+        self.writing.is_some()
+    }
+
     pub fn is_syncing(&self) -> bool {
         self.syncing.is_some()
     }
