@@ -14,13 +14,46 @@ pub(super) struct Background {
     expiry: Option<i64>,
     garbage: bool,
     pub eviction: bool,
-    steps: u32,
+    last_turn: usize,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Snapshot,
+    Freeing,
+    Expiry { due_by: i64 },
+    Eviction,
+}
+
+impl Kind {
+    fn latency_event(self) -> &'static str {
+        match self {
+            Self::Snapshot => "snapshot-step",
+            Self::Freeing => "lazy-free",
+            Self::Expiry { .. } => "expire-cycle",
+            Self::Eviction => "eviction-cycle",
+        }
+    }
 }
 
 impl Background {
     #[inline]
     pub fn is_due(&self) -> bool {
         self.snapshot || self.expiry.is_some() || self.garbage || self.eviction
+    }
+
+    /// The kinds that are due take turns.
+    fn next_kind(&mut self) -> Option<Kind> {
+        let due = [
+            self.snapshot.then_some(Kind::Snapshot),
+            self.garbage.then_some(Kind::Freeing),
+            self.expiry.map(|due_by| Kind::Expiry { due_by }),
+            self.eviction.then_some(Kind::Eviction),
+        ];
+        (0..due.len()).find_map(|_| {
+            self.last_turn = (self.last_turn + 1) % due.len();
+            due[self.last_turn]
+        })
     }
 }
 
@@ -40,38 +73,34 @@ impl Turn<'_> {
         background.expiry = if has_expired { Some(now) } else { shard.owes_the_log().then_some(i64::MIN) };
     }
 
-    /// The kinds of work take turns. One that cannot get its latch waits for the next tick.
+    /// One step of the next kind of work. A kind that cannot get its latch waits for the next tick.
     pub(super) fn background_step(&mut self) {
-        const EVENTS: [&str; 4] = ["snapshot-step", "lazy-free", "expire-cycle", "eviction-cycle"];
+        let Some(kind) = self.core.background.next_kind() else { return };
         let (clock, started) = (&self.engine.clock, self.engine.clock.stamp());
-        self.step_of_next_kind();
-        let event = || EVENTS[self.core.background.steps as usize % EVENTS.len()];
-        self.engine.note_latency(self.local, event, clock.nanos_between(started, clock.stamp()));
+        self.step_of(kind);
+        let nanos = clock.nanos_between(started, clock.stamp());
+        self.engine.note_latency(self.local, || kind.latency_event(), nanos);
     }
 
-    fn step_of_next_kind(&mut self) {
+    fn step_of(&mut self, kind: Kind) {
         let (engine, index) = (self.engine, self.local.core);
-        let background = &mut self.core.background;
-        background.steps = background.steps.wrapping_add(1);
-        match background.steps % 4 {
-            0 if background.snapshot => self.core.background.snapshot = self.snapshot_step(),
-            1 if background.garbage => {
-                background.garbage = engine.latch_shard(index, true).is_some_and(|mut shard| {
+        match kind {
+            Kind::Snapshot => self.core.background.snapshot = self.snapshot_step(),
+            Kind::Freeing => {
+                self.core.background.garbage = engine.latch_shard(index, true).is_some_and(|mut shard| {
                     shard.keys.free_some();
                     shard.keys.garbage() > 0
                 });
             }
-            2 => {
-                let Some(due_by) = background.expiry else { return };
+            Kind::Expiry { due_by } => {
                 let plan = Plan::new(ShardSet::of(index), Flags::MAY_WRITE);
                 let has_more = self.as_janitor(plan, |ctx| ctx.expire_some(index, due_by));
                 self.core.background.expiry.take_if(|_| has_more != Some(true));
             }
-            3 if background.eviction => {
+            Kind::Eviction => {
                 self.core.background.eviction =
                     self.is_over_budget() && self.eviction_step() == Relief::Progress;
             }
-            _ => {}
         }
     }
 
