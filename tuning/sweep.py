@@ -5,7 +5,8 @@
 
 The load is random SETs and GETs of 64-byte values. It is free of coordinated omission: each request is sent when it
 is due, whether or not earlier ones have been answered, and is timed from then. The client's own lateness is part of
-that time and is reported too; if it nears the latency, lower --rate or raise --batch.
+that time and is reported too; if it nears the latency, lower --rate or raise --batch. On a core of its own the client
+polls, which keeps time best; under a CPU quota that can stall the whole machine, so give --client-sleeps there.
 
 Each run has a fresh server, and the values take turns within a round. No save or rewrite starts unless asked for.
 The output directory gets sweep.json, plots, and for each value two HdrHistogram files: .hgrm, the percentiles of all
@@ -61,6 +62,7 @@ def parser() -> argparse.ArgumentParser:
     options.add_count(result, "--rounds", 3, "runs of each value")
     options.add_count(result, "--shards", 1, "of the server, unless that is the setting")
     add("--during", choices=["BGSAVE", "BGREWRITEAOF"], help="measure only while this runs, again and again")
+    add("--client-sleeps", action="store_true", help="wait between requests without polling")
     add("--out", type=Path, metavar="DIR", help="(default: target/sweep/SETTING)")
     options.add_machine_flags(result)
     return result
@@ -89,7 +91,8 @@ def has_log(lab: Lab, value: str) -> bool:
 
 def measure(lab: Lab, value: str, logs: bool) -> Run:
     args, player, data = lab.args, contender(lab, value), strings(memtier_names(lab.args.keys))
-    load = Load(data, args.rate, args.writes / 100, args.batch, args.connections, not player.shares_cores)
+    spins = not (args.client_sleeps or player.shares_cores)
+    load = Load(data, args.rate, args.writes / 100, args.batch, args.connections, spins)
     windows: list[Window] = []
 
     def script() -> Script:
@@ -133,6 +136,7 @@ def main() -> None:
 
     load = f"{args.rate:,} requests/s in batches of {args.batch}, {args.writes}% writes"
     load += f", during {args.during}" if args.during else ""
+    load += ", from a client that sleeps" if args.client_sleeps else ""
     facts["Load"] = (
         f"{load}; {args.connections} connections, {args.keys:,} keys; {args.rounds} x {args.seconds} s"
     )
