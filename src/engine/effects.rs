@@ -32,6 +32,11 @@ impl Effects {
         (self.db, self.opening, self.count, self.is_transaction) = (0, (0, 0), 0, false);
     }
 
+    pub fn shrink_to_fit(&mut self) {
+        self.bytes.shrink_to_fit();
+        self.messages.shrink_to_fit();
+    }
+
     /// How many commands have been pushed.
     #[inline]
     pub(super) fn count(&self) -> usize {

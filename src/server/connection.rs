@@ -76,6 +76,13 @@ impl Connection {
         }
     }
 
+    pub fn release_empty_buffers(&mut self) {
+        self.output.release_empty_buffers();
+        if self.input.is_empty() {
+            self.input.shrink_to_fit();
+        }
+    }
+
     #[inline]
     pub fn show_traffic(&self) {
         self.client.handle.profile.note_traffic(self.last_active_at, self.pending_input(), self.output.len());

@@ -11,6 +11,8 @@ use crate::engine::{Chore, Client, Flags, Handle, Mail, Parked, Peer, Stats, Tra
 /// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
 const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
 const KEPT_INPUT_BYTES_MAX: usize = 64 << 10;
+/// After this long without traffic, a connection keeps no empty buffer.
+const IDLE_MS: i64 = 2000;
 const UNAUTHENTICATED_INPUT_BYTES_MAX: usize = 1 << 20;
 /// Redis does not count a connection's first buffer, so that a tiny limit still lets ordinary replies through.
 const UNCOUNTED_OUTPUT_BYTES: usize = 16 << 10;
@@ -219,6 +221,9 @@ impl<'a> Turn<'a> {
         let (now, timeout) = (self.local.now, i64::from(self.local.config.timeout) * 1000);
         for token in self.core.connections.tokens() {
             let Some(connection) = self.core.connections.get(token) else { continue };
+            if now - connection.last_active_at > IDLE_MS {
+                connection.release_empty_buffers();
+            }
             let listens = connection.client.subscriptions.is_some()
                 || connection.client.traits.intersects(Traits::MONITOR | Traits::REPLICA | Traits::MASTER);
             let may_time_out = timeout > 0 && connection.can_run() && !listens;

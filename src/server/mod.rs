@@ -303,9 +303,6 @@ impl<'a> Turn<'a> {
         let is_due = !(now + 1..=now + period).contains(&self.core.next_tick);
         if is_due {
             self.core.next_tick = now + period;
-            if self.core.spare_batch.take().is_some() && self.core.staged.is_empty() {
-                self.core.staged = Batch::new(self.engine.shard_count());
-            }
             self.sweep_connections();
             self.tend_memory();
             self.tend_feed();

@@ -82,6 +82,13 @@ impl Output {
         Some(outgoing)
     }
 
+    pub fn release_empty_buffers(&mut self) {
+        self.spare.shrink_to_fit();
+        if self.reply.bytes.is_empty() {
+            self.reply.bytes.shrink_to_fit();
+        }
+    }
+
     /// Returns how many bytes have gone.
     #[inline]
     pub fn finish_send(&mut self, mut buffer: Vec<u8>) -> usize {

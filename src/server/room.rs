@@ -5,6 +5,7 @@
 
 use super::Turn;
 use crate::config::EvictionPolicy;
+use crate::engine::post::Batch;
 use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Flags, Plan, Relief, ShardSet};
 use crate::memory::{self, Ebb};
@@ -106,6 +107,7 @@ impl Turn<'_> {
     /// Runs on each tick.
     pub(super) fn tend_memory(&mut self) {
         self.local.victims.forget();
+        self.release_buffers();
         self.report_log_memory();
         self.core.background.eviction = self.is_over_budget();
         self.stats().log_buffer_bytes.set(self.core.room.log_bytes as u64);
@@ -116,5 +118,15 @@ impl Turn<'_> {
         if self.core.room.ebb.has_fallen_to(memory::used()) {
             memory::collect_own_pages();
         }
+    }
+
+    /// Reused buffers would otherwise stay as large as the largest burst ever made them.
+    fn release_buffers(&mut self) {
+        self.core.spare_batch = None;
+        if self.core.staged.is_empty() {
+            self.core.staged = Batch::new(self.engine.shard_count());
+        }
+        self.local.effects.shrink_to_fit();
+        self.core.log.release_idle_buffers(self.local.now);
     }
 }

@@ -54,6 +54,23 @@ fn memory_is_accounted_and_goes_back_to_the_system() {
 }
 
 #[test]
+fn buffers_that_a_burst_has_grown_are_given_back() {
+    let server = Server::holdfast().with_log("everysec").start();
+    let (mut db, mut clients) = (server.client(), [(); 16].map(|()| server.client()));
+    let before = figure(&mut db, "used_memory");
+    for (index, client) in clients.iter_mut().enumerate() {
+        // Each size is one that some buffer keeps while it is in use.
+        for size in [900_000, 30_000, 30_000] {
+            client.expect(&format!("SET {index} {}", "v".repeat(size)), "+OK");
+            assert_eq!(client.run(&format!("GETDEL {index}")).bytes().len(), size);
+        }
+    }
+    wait_until("the log has no buffers", || figure(&mut db, "mem_aof_buffer") == 0.0);
+    wait_until("memory is as before", || figure(&mut db, "used_memory") < before + 300_000.0);
+    clients.iter_mut().for_each(|client| client.expect("PING", "+PONG"));
+}
+
+#[test]
 fn slow_commands_are_remembered_as_spikes() {
     let server = Server::holdfast().start();
     let mut db = server.client();

@@ -14,7 +14,7 @@ from tests.server import Server
 
 KIB = 1 << 10
 MIB = 1 << 20
-# By how much each figure may rise without counting as growth. Buffers keep the size of their last use,
+# By how much each figure may rise without counting as growth. The link to the replica keeps its buffers,
 # and peaks depend on when a rewrite falls.
 SLACK = {
     "memory": 512 * KIB,

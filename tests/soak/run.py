@@ -18,6 +18,8 @@ from .churn import BRIEF_MILLISECONDS_MAX, Cache, Visitors, empty_cache
 from .ledger import Ledger
 
 DISTURBANCES_PER_ROUND = 6
+# By then a server has freed the buffers that the load made it grow.
+IDLE_BUFFER_SECONDS = 2.5
 COUNTERS = ("evicted_keys", "expired_keys", "aof_rewrites", "sync_full", "sync_partial_ok")
 
 
@@ -154,6 +156,7 @@ class Soak:
                 wait_until_idle(server)
                 server.call(command)
             wait_until_idle(server)
+        time.sleep(IDLE_BUFFER_SECONDS)
 
     def plant_faults(self) -> None:
         """Stands in for a leak of each kind, and for a replica that goes its own way."""

@@ -21,6 +21,8 @@ const RETRY_MS: i64 = 100;
 /// How long a synced write may go without a later frame that says so.
 const SEAL_DELAY_MS: i64 = 100;
 const KEPT_BYTES_MAX: usize = 4 << 20;
+/// After this long without a write, no buffer is kept.
+const IDLE_MS: i64 = 1000;
 /// For a larger group, the bytes cost more than the trip to the disk.
 const SMALL_GROUP_BYTES_MAX: usize = 16 << 10;
 /// A shorter segment doubles.
@@ -172,6 +174,13 @@ impl Log {
     #[inline]
     pub fn buffer_bytes(&self) -> usize {
         self.filling.frames.capacity() + self.spare.capacity() + self.lent_bytes
+    }
+
+    pub fn release_idle_buffers(&mut self, now: i64) {
+        if self.backlog_bytes() == 0 && !(0..IDLE_MS).contains(&(now - self.last_write_at)) {
+            self.filling.frames.shrink_to_fit();
+            self.spare.shrink_to_fit();
+        }
     }
 
     /// Whether new writes must wait for the disk.
