@@ -1,6 +1,8 @@
 //! What the process holds of the system's memory, and giving freed memory back.
 
 use std::ffi::{CStr, c_char, c_long, c_void};
+use std::io;
+use std::ops::Range;
 use std::sync::Once;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -74,6 +76,28 @@ pub fn forgo_huge_pages() {
     let (disables, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
     // SAFETY: the call takes no pointer.
     unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, disables, unused, unused, unused) };
+}
+
+/// Pages of the program and its libraries stay in RAM once used. Otherwise the kernel may drop a cold one, and the core
+/// that next needs it waits for a read that queues behind a snapshot's writes.
+pub fn keep_code_resident() -> io::Result<()> {
+    let maps = std::fs::read("/proc/self/maps")?;
+    for range in String::from_utf8_lossy(&maps).lines().filter_map(private_file_range) {
+        // SAFETY: locking changes neither the mapping nor its contents, and fails on a range that is gone.
+        if unsafe { libc::mlock2(range.start as *const c_void, range.len(), libc::MLOCK_ONFAULT) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
+}
+
+/// The addresses in a line of `/proc/self/maps`, if it is a readable, private mapping of a file.
+fn private_file_range(line: &str) -> Option<Range<usize>> {
+    let mut fields = line.split_whitespace();
+    let ((start, end), access, path) = (fields.next()?.split_once('-')?, fields.next()?, fields.nth(3)?);
+    let address = |text| usize::from_str_radix(text, 16).ok();
+    let is_wanted = access.starts_with('r') && access.ends_with('p') && path.starts_with('/');
+    is_wanted.then_some(address(start)?..address(end)?)
 }
 
 /// From now on a thread takes back only a few pages of each size as it frees blocks in them, and any thread may fill

@@ -83,6 +83,11 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     cores::start(&engine, listeners, tls, &handover)?;
     footprint::note_fixed_memory(&engine.config());
+    if let Err(error) = crate::memory::keep_code_resident() {
+        tracing::info!(
+            "Not all code is locked in memory, which may add pauses: {error}. Try ulimit -l 16384"
+        );
+    }
     metrics::start(&engine)?;
     let purging = engine.clone();
     spawn("purger", move || footprint::watch(&purging))

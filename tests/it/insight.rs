@@ -1,6 +1,6 @@
 //! `INFO`, `MEMORY`, `LATENCY` and `ROLE`.
 
-use crate::support::{Client, Server, wait_until};
+use crate::support::{Client, Server, report_skip, wait_until};
 
 fn figure(db: &mut Client, field: &str) -> f64 {
     db.info(field).parse().expect("a number")
@@ -68,6 +68,25 @@ fn buffers_that_a_burst_has_grown_are_given_back() {
     wait_until("the log has no buffers", || figure(&mut db, "mem_aof_buffer") == 0.0);
     wait_until("memory is as before", || figure(&mut db, "used_memory") < before + 300_000.0);
     clients.iter_mut().for_each(|client| client.expect("PING", "+PONG"));
+}
+
+#[test]
+fn the_code_is_locked_in_memory_and_the_data_is_not() {
+    let server = Server::holdfast().start();
+    let locked = || {
+        let maps = std::fs::read_to_string(format!("/proc/{}/smaps", server.pid())).unwrap();
+        let heads = maps.lines().filter(|line| !line.split(' ').next().unwrap().ends_with(':'));
+        let flags = maps.lines().filter(|line| line.starts_with("VmFlags:"));
+        let locked = heads.zip(flags).filter(|(_, flags)| flags.contains(" lo"));
+        locked.map(|(head, _)| head.to_owned()).collect::<Vec<_>>()
+    };
+    let is_refused = || server.log().contains("Not all code is locked");
+    let has_code = || locked().iter().any(|head| head.contains(" r-xp "));
+    wait_until("the code is locked, or the log says why not", || has_code() || is_refused());
+    assert!(locked().iter().all(|head| head.contains(" /")), "{:?}", locked());
+    if !has_code() {
+        report_skip("ulimit -l is too low to lock the code");
+    }
 }
 
 #[test]
