@@ -44,6 +44,14 @@ impl Io for Clients<'_> {
 
     fn set_receiving(&mut self, _: Token, _: bool) {}
 
+    fn connect(&mut self, _: Token, target: &holdfast::internals::config::Endpoint, _: bool) {
+        panic!("nothing here names {target}");
+    }
+
+    fn offload(&mut self, _: holdfast::internals::engine::BlockingJob) {
+        panic!("nothing here needs a helper thread");
+    }
+
     fn recycle(&mut self, received: Received) {
         self.requests.push_back(received.buffer);
     }

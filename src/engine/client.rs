@@ -20,6 +20,8 @@ pub struct Peer {
     /// The client's address and ours. `None` on a Unix socket.
     pub addresses: Option<(SocketAddr, SocketAddr)>,
     pub is_encrypted: bool,
+    /// The host that was asked for, if this server opened the connection.
+    pub dialed_host: Option<String>,
 }
 
 impl Peer {

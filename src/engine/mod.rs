@@ -86,6 +86,9 @@ use sequencer::{Bulletin, Mode, Sequencer};
 /// The Redis release whose commands and replies Holdfast gives.
 pub const REDIS_VERSION: &str = "7.4.0";
 
+/// Work that may block, and so is done on a helper thread.
+pub type BlockingJob = Box<dyn FnOnce(&Engine) + Send>;
+
 pub struct Engine {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hub: CachePadded<Mutex<Hub>>,

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Arc, Once, mpsc};
 
 use super::certificates::TlsSettings;
+use super::core_io::CoreIo;
 use super::epoll::Epoll;
 use super::executor::Executor;
 use super::host::{self, CpuSet, Doorbell};
@@ -83,8 +84,8 @@ impl CoreThread {
         let executor = Executor::new(self.pinned_cpu)?;
         let worker = self.announce(IoBackend::IoUring);
         match self.tls.clone() {
-            Some(settings) => executor.run(worker, Tls::new(ring, settings)),
-            None => executor.run(worker, ring),
+            Some(settings) => executor.run(worker, self.io_over(Tls::new(ring, settings))),
+            None => executor.run(worker, self.io_over(ring)),
         }
         Ok(())
     }
@@ -95,9 +96,13 @@ impl CoreThread {
         self.pinned_cpu.map_or(Ok(()), host::pin_to)?;
         let worker = self.announce(IoBackend::Epoll);
         match self.tls.clone() {
-            Some(settings) => alternate(worker, Tls::new(io, settings)),
-            None => alternate(worker, io),
+            Some(settings) => alternate(worker, self.io_over(Tls::new(io, settings))),
+            None => alternate(worker, self.io_over(io)),
         }
+    }
+
+    fn io_over<B: Backend>(&self, backend: B) -> CoreIo<B> {
+        CoreIo::new(backend, self.engine.clone())
     }
 
     fn announce(&self, backend: IoBackend) -> Worker {
@@ -108,7 +113,7 @@ impl CoreThread {
 }
 
 /// glommio needs io_uring, so without it requests and background work simply take turns.
-fn alternate(mut worker: Worker, mut io: impl Backend) -> ! {
+fn alternate(mut worker: Worker, mut io: CoreIo<impl Backend>) -> ! {
     loop {
         let started = std::time::Instant::now();
         worker.turn(&mut io);

@@ -41,7 +41,7 @@ impl Network for Dialer {
 
 fn give_up(socket: TcpStream, is_encrypted: bool) -> io::Result<Peer> {
     let addresses = Some((socket.peer_addr()?, socket.local_addr()?));
-    Ok(Peer { socket: socket.into_raw_fd(), addresses, is_encrypted })
+    Ok(Peer { socket: socket.into_raw_fd(), addresses, is_encrypted, dialed_host: None })
 }
 
 impl Link for TcpStream {

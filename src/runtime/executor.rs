@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares};
 
 use super::Backend;
+use super::core_io::CoreIo;
 use crate::server::Worker;
 
 /// Against the foreground's 1000, when both have work.
@@ -45,7 +46,7 @@ impl Signal {
 }
 
 struct Shared<B> {
-    parts: RefCell<(Worker, B)>,
+    parts: RefCell<(Worker, CoreIo<B>)>,
     foreground: Signal,
     background: Signal,
 }
@@ -61,7 +62,7 @@ impl Executor {
     }
 
     /// Serves for ever.
-    pub fn run(self, worker: Worker, io: impl Backend + 'static) {
+    pub fn run(self, worker: Worker, io: CoreIo<impl Backend + 'static>) {
         let (foreground, background) = Default::default();
         let shared = Rc::new(Shared { parts: RefCell::new((worker, io)), foreground, background });
         self.0.run(async {

@@ -4,6 +4,8 @@
 //! signals, and the main thread, which waits for the end.
 
 mod certificates;
+mod connector;
+mod core_io;
 mod cores;
 mod dialer;
 mod epoll;
@@ -18,16 +20,20 @@ mod sockets;
 mod supervisor;
 mod tls;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::config::{Config, SHARDS_MAX};
 use crate::engine::saving::Shutdown;
-use crate::engine::{Clock, Engine};
-use crate::server::{self, Handover, Io};
+use crate::engine::{Clock, Engine, Peer};
+use crate::persist::DiskOp;
+use crate::resp::Outgoing;
+use crate::server::{self, DiskUser, Handover, IoEvent, Received, Token};
 use files::RealFiles;
 pub use host::raise_descriptor_limit;
 
@@ -47,7 +53,20 @@ const SEND_PIECES_MAX: usize = 64;
 #[error("{0}")]
 pub struct StartError(String);
 
-trait Backend: Io {
+/// Sockets and files over one kernel interface. Each method means what the one of [`server::Io`] does.
+trait Backend {
+    fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>);
+    fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32);
+    fn set_receiving(&mut self, token: Token, receiving: bool);
+    fn recycle(&mut self, received: Received);
+    fn send(&mut self, token: Token, outgoing: Outgoing);
+    fn close(&mut self, token: Token);
+    fn disk(&mut self, user: DiskUser, op: DiskOp);
+
+    fn can_connect_with_tls(&self) -> bool {
+        false
+    }
+
     /// Whether a poll might do anything. It makes no system call.
     fn has_events(&mut self) -> bool;
 }
@@ -114,7 +133,7 @@ fn claim_files(engine: &Engine) -> Result<(), String> {
         if engine.claim_files(&config).is_ok() {
             break;
         }
-        thread::sleep(std::time::Duration::from_millis(10));
+        thread::sleep(Duration::from_millis(10));
     }
     engine.claim_files(&config)
 }

@@ -26,7 +26,12 @@ impl Listener {
     /// `None` if the client has already gone.
     pub fn describe(&self, accepted: Socket) -> Option<Box<Peer>> {
         let addresses = accepted.peer_addr().ok()?.as_socket().zip(accepted.local_addr().ok()?.as_socket());
-        Some(Box::new(Peer { socket: accepted.into_raw_fd(), addresses, is_encrypted: self.is_encrypted }))
+        Some(Box::new(Peer {
+            socket: accepted.into_raw_fd(),
+            addresses,
+            is_encrypted: self.is_encrypted,
+            dialed_host: None,
+        }))
     }
 }
 

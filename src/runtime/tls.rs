@@ -2,9 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io::{IoSlice, Read, Write};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use rustls::{Connection, ServerConnection};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, Connection, ServerConnection};
 use smallvec::SmallVec;
 
 use super::Backend;
@@ -12,7 +14,7 @@ use super::certificates::TlsSettings;
 use crate::engine::Peer;
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, Io, IoEvent, Received, Token};
+use crate::server::{DiskUser, IoEvent, Received, Token};
 
 /// The id of a buffer of plain text, which belongs to no back end.
 const DECRYPTED: u16 = u16::MAX;
@@ -122,9 +124,11 @@ impl<B: Backend> Backend for Tls<B> {
     fn has_events(&mut self) -> bool {
         self.inner.has_events()
     }
-}
 
-impl<B: Backend> Io for Tls<B> {
+    fn can_connect_with_tls(&self) -> bool {
+        self.settings.client.is_some()
+    }
+
     fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
         let has_news =
             std::mem::take(&mut self.has_more_to_send) || !self.closing.is_empty() || !self.early.is_empty();
@@ -160,6 +164,12 @@ impl<B: Backend> Io for Tls<B> {
         if peer.is_encrypted {
             let accepted = || ServerConnection::new(self.settings.server.clone()?).ok().map(Connection::from);
             let dialed = self.settings.dialed.lock().remove(&peer.socket).map(Connection::from);
+            let dialed = dialed.or_else(|| {
+                // No name is checked, so one that TLS cannot carry is simply not sent.
+                let name =
+                    ServerName::try_from(peer.dialed_host.clone()?).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+                ClientConnection::new(self.settings.client.clone()?, name).ok().map(Connection::from)
+            });
             let tls = dialed.or_else(accepted).expect("the settings were checked at start-up");
             self.sessions.resize_with(self.sessions.len().max(token + 1), || None);
             self.sessions[token] =

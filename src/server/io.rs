@@ -1,13 +1,15 @@
 //! The seam between a core's loop and the operating system: requests go in, and events come out.
 
 use std::collections::VecDeque;
+use std::io;
 use std::time::Duration;
 
-use crate::engine::{Client, Peer};
+use crate::config::Endpoint;
+use crate::engine::{BlockingJob, Client, Peer};
 use crate::persist::{Completion, DiskOp};
 use crate::resp::Outgoing;
 
-/// A small number that names a connection on its core, from `adopt` until `Closed`.
+/// A small number that names a connection on its core, from `adopt` or `connect` until `Closed`.
 pub type Token = usize;
 
 /// Bytes from a socket, in a buffer that must go back through `recycle`.
@@ -33,6 +35,8 @@ pub enum DiskUser {
 
 pub enum IoEvent {
     Accepted(Box<Peer>),
+    /// How a `connect` has ended. After a failure too, the token must be closed.
+    Connected(Token, io::Result<Box<Peer>>),
     Received(Token, Received),
     /// The client will send no more, but may still be reading.
     InputEnded(Token),
@@ -47,7 +51,7 @@ pub enum IoEvent {
 impl IoEvent {
     pub(super) fn token(&self) -> Option<Token> {
         match *self {
-            Self::Received(token, _) | Self::Sent(token, _) => Some(token),
+            Self::Connected(token, _) | Self::Received(token, _) | Self::Sent(token, _) => Some(token),
             Self::InputEnded(token) | Self::Failed(token) | Self::Closed(token) => Some(token),
             Self::Accepted(_) | Self::Disk(..) => None,
         }
@@ -60,6 +64,9 @@ pub trait Io {
     fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>);
     /// Takes over a socket and starts receiving from it.
     fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32);
+    /// Opens a connection. After `Connected` it is like an adopted one; until then it can only be closed.
+    fn connect(&mut self, token: Token, target: &Endpoint, is_encrypted: bool);
+
     /// Some more may arrive after a stop.
     fn set_receiving(&mut self, token: Token, receiving: bool);
     fn recycle(&mut self, received: Received);
@@ -68,6 +75,9 @@ pub trait Io {
     /// Abandons whatever is in flight.
     fn close(&mut self, token: Token);
     fn disk(&mut self, user: DiskUser, op: DiskOp);
+    /// Runs a job away from the core. The job itself must tell whoever waits for it.
+    fn offload(&mut self, job: BlockingJob);
+
     /// These requests have just taken their place in the one order, at this time. Only a simulation cares.
     fn note_order(&mut self, _client: &Client, _time: i64, _requests: &[u8]) {}
 }

@@ -51,6 +51,14 @@ impl Io for Port {
         assert!(receiving, "no client sends enough to be throttled");
     }
 
+    fn connect(&mut self, _: Token, target: &holdfast::internals::config::Endpoint, _: bool) {
+        panic!("nothing here names {target}");
+    }
+
+    fn offload(&mut self, _: holdfast::internals::engine::BlockingJob) {
+        panic!("nothing here needs a helper thread");
+    }
+
     fn recycle(&mut self, _: Received) {}
 
     fn send(&mut self, token: Token, outgoing: Outgoing) {

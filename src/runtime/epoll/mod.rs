@@ -19,7 +19,7 @@ use super::{Backend, RECEIVE_BUFFERS, RECEIVE_BYTES, SEND_PIECES_MAX};
 use crate::engine::Peer;
 use crate::persist::{DiskOp, FileSystem};
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, Io, IoEvent, Received, Token};
+use crate::server::{DiskUser, IoEvent, Received, Token};
 use disk::DiskThreads;
 
 const DOORBELL: mio::Token = mio::Token(usize::MAX);
@@ -176,9 +176,7 @@ impl Backend for Epoll {
     fn has_events(&mut self) -> bool {
         true
     }
-}
 
-impl Io for Epoll {
     fn poll(&mut self, mut wait: Duration, events: &mut VecDeque<IoEvent>) {
         events.extend(self.early.drain(..));
         if std::mem::take(&mut self.has_news) || !self.readable.is_empty() {

@@ -25,7 +25,7 @@ use super::sockets::{self, ACCEPT_PAUSE, Listener};
 use crate::engine::Peer;
 use crate::persist::{Completion, DiskOp};
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, Io, IoEvent, Received, Token};
+use crate::server::{DiskUser, IoEvent, Received, Token};
 use buffers::Buffers;
 use disk::{InFlight, TRANSFER_BYTES_MAX};
 use message::Message;
@@ -281,9 +281,7 @@ impl Backend for Ring {
         };
         has_queued || !self.ring.completion().is_empty()
     }
-}
 
-impl Io for Ring {
     fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
         events.extend(self.early.drain(..));
         self.tend_links(events);
