@@ -1,6 +1,7 @@
 //! `SORT` and `SORT_RO`. Their patterns can name any key, so they hold every shard.
 //!
-//! Text is compared byte by byte. The result never depends on the order of a hash table, so `STORE` replays.
+//! Text is compared byte by byte, and the result never depends on the order of a hash table. What a pattern
+//! names may expire, and servers break ties between its values differently, so such a `STORE` logs its result.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -12,6 +13,8 @@ use crate::store::Entry;
 use crate::store::value::{End, Hash, List, Member, Typed, Value};
 
 const SOURCE_AND_STORE: &[Keys] = &[Keys::At(1, Access::READ), Keys::Custom(find_store_key)];
+/// Elements per logged `RPUSH`, which keeps a huge result within what any reader of the log accepts.
+const LOGGED_ELEMENTS_MAX: usize = 1024;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -55,12 +58,16 @@ impl<'a> Pattern<'a> {
         }
     }
 
+    fn names_keys(&self) -> bool {
+        matches!(self, Self::Key { .. })
+    }
+
     fn fetch(self, ctx: &mut Ctx<'_>, element: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Element => Some(element.into()),
             Self::Constant => None,
             Self::Key { prefix, suffix, field } => {
-                let now = ctx.now();
+                let now = if ctx.is_replaying() { i64::MIN } else { ctx.now() };
                 let entry = ctx.lookup(&[prefix, element, suffix].concat())?;
                 match field {
                     Some(name) => Some(Hash::of(entry.as_value()?)?.get_live(name, now)?.value.into()),
@@ -113,12 +120,12 @@ impl<'a> Options<'a> {
 
     /// For a user who may not read every key that a pattern could name.
     fn refuse_patterns(&self) -> Outcome {
-        let names_keys = |pattern: &Pattern<'_>| matches!(pattern, Pattern::Key { .. });
-        let option = match (self.by.iter().any(names_keys), self.gets.iter().any(names_keys)) {
-            (true, _) => "BY",
-            (_, true) => "GET",
-            _ => return Ok(()),
-        };
+        let option =
+            match (self.by.iter().any(Pattern::names_keys), self.gets.iter().any(Pattern::names_keys)) {
+                (true, _) => "BY",
+                (_, true) => "GET",
+                _ => return Ok(()),
+            };
         Err(CommandError::formatted(format_args!(
             "{option} option of SORT denied due to insufficient ACL permissions."
         )))
@@ -184,6 +191,14 @@ fn sort_elements<'a>(ctx: &mut Ctx<'_>, elements: &mut Vec<Member<'a>>, options:
     Ok(())
 }
 
+fn log_result(ctx: &mut Ctx<'_>, key: &[u8], list: &List) {
+    ctx.log_as(&[b"DEL", key]);
+    for start in (0..list.len()).step_by(LOGGED_ELEMENTS_MAX) {
+        let elements = list.range(start..start + LOGGED_ELEMENTS_MAX);
+        ctx.log_as(&[b"RPUSH", key].into_iter().chain(elements).collect::<Vec<_>>());
+    }
+}
+
 fn sort<const CAN_STORE: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let mut options = Options::parse(args, CAN_STORE)?;
     if ctx.client.restrictions.as_ref().is_some_and(|user| !user.may_read_any_key(ctx.command(), args)) {
@@ -220,7 +235,13 @@ fn sort<const CAN_STORE: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Repl
     if let Some(destination) = options.store {
         let mut list = List::default();
         values.for_each(|value| list.push_back(&value.unwrap_or_default(), &limits));
-        store_result(ctx, destination, list, Event::list("sortstore"), count);
+        let has_patterns = options.by.iter().chain(&options.gets).any(Pattern::names_keys);
+        let logged = (has_patterns && ctx.is_logging()).then(|| list.clone());
+        if store_result(ctx, destination, list, Event::list("sortstore"), count)
+            && let Some(list) = logged
+        {
+            log_result(ctx, destination, &list);
+        }
         out.count(count);
     } else {
         out.array(count);

@@ -78,8 +78,8 @@ impl Ctx<'_> {
             encoder.size(&mut preamble, db, keys, tables().map(|table| table.deadlines().0).sum());
         }
         Cut {
-            // The primary may yet give an expired key more time.
-            time: if replication.is_replica() { i64::MIN } else { self.now() },
+            // Later writes may find an expired key alive: by the primary's word, or after a step of the clock.
+            time: if is_base || job == Job::Sync || replication.is_replica() { i64::MIN } else { self.now() },
             is_durable: job != Job::Sync,
             sequence: self.ticket.issued,
             changes: self.engine.total(|stats| &stats.changes),

@@ -75,7 +75,8 @@ fn expire<const UNIT: i64, const FROM_NOW: bool>(
         return Err(CommandError::Message("invalid expire time, must be >= 0"));
     }
     let deadline = time.saturating_mul(UNIT).saturating_add(if FROM_NOW { ctx.now() } else { 0 });
-    if deadline > DEADLINE_MAX {
+    // A file can hold a later one, and so can the commands that rebuild its hash.
+    if deadline > DEADLINE_MAX && !ctx.is_replaying() {
         return Err(CommandError::bad_expiry(ctx.command().name));
     }
     let condition = CONDITIONS.iter().find(|(keyword, _)| args.is(3, keyword)).map(|(_, allows)| allows);

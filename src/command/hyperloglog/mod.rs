@@ -5,7 +5,7 @@ mod sketch;
 use sketch::{Corrupt, REGISTERS, Registers, Sketch};
 
 use super::prelude::*;
-use crate::store::value::Str;
+use crate::store::value::{Limits, Str};
 
 const MERGE_KEYS: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::Range(2, -1, 1, Access::READ)];
 const DEBUG_KEYS: &[Keys] = &[Keys::At(2, Access::READ_WRITE)];
@@ -34,18 +34,37 @@ fn as_sketch(string: Option<Str<'_>>) -> Result<Option<Sketch<'_>>, CommandError
     string.map(|string| Sketch::new(string.to_cow()).ok_or_else(complaint)).transpose()
 }
 
+/// A replay turns no sketch dense that the default setting leaves sparse, since `store` logs those that did turn.
+fn sparse_limit(ctx: &Ctx<'_>) -> usize {
+    let least = if ctx.is_replaying() { Limits::default().hll_sparse_max_bytes } else { 0 };
+    ctx.limits().hll_sparse_max_bytes.max(least)
+}
+
+fn changed_bytes(mut sketch: Sketch<'_>) -> Vec<u8> {
+    sketch.forget_count();
+    sketch.into_bytes()
+}
+
+/// Stores a changed sketch. Its bytes are logged if another `hll-sparse-max-bytes` could give other ones.
+fn store(ctx: &mut Ctx<'_>, key: &[u8], bytes: &[u8], was_dense: bool, changes: usize) {
+    ctx.rewrite_string(key, bytes);
+    ctx.changed(key, PFADD, changes);
+    if !was_dense && bytes.len() > Limits::default().hll_sparse_max_bytes {
+        ctx.log_as(&[b"SET", key, bytes, b"KEEPTTL"]);
+    }
+}
+
 fn pfadd(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (key, sparse_bytes_max) = (args[1], ctx.limits().hll_sparse_max_bytes);
+    let (key, sparse_bytes_max) = (args[1], sparse_limit(ctx));
     let stored = as_sketch(ctx.string_for_write(key)?)?;
     let (mut changes, mut sketch) = (usize::from(stored.is_none()), stored.unwrap_or_default());
+    let was_dense = sketch.is_dense();
     for element in args.from(2) {
         changes += usize::from(sketch.add(element, sparse_bytes_max)?);
     }
     if changes > 0 {
-        sketch.forget_count();
-        let bytes = sketch.into_bytes();
-        ctx.rewrite_string(key, &bytes);
-        ctx.changed(key, PFADD, changes);
+        let bytes = changed_bytes(sketch);
+        store(ctx, key, &bytes, was_dense, changes);
     }
     out.flag(changes > 0);
     Ok(())
@@ -85,19 +104,18 @@ fn pfcount(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn pfmerge(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (key, sparse_bytes_max) = (args[1], ctx.limits().hll_sparse_max_bytes);
+    let (key, sparse_bytes_max) = (args[1], sparse_limit(ctx));
     let (registers, has_dense) = union(ctx, args.from(1))?;
     let mut sketch = as_sketch(ctx.peek_string(key)?)?.unwrap_or_default();
+    let was_dense = sketch.is_dense();
     if has_dense {
         sketch.make_dense()?;
     }
     for (index, &value) in registers.iter().enumerate().filter(|(_, value)| **value > 0) {
         sketch.raise(index, value, sparse_bytes_max)?;
     }
-    sketch.forget_count();
-    let bytes = sketch.into_bytes();
-    ctx.rewrite_string(key, &bytes);
-    ctx.changed(key, PFADD, 1);
+    let bytes = changed_bytes(sketch);
+    store(ctx, key, &bytes, was_dense, 1);
     out.ok();
     Ok(())
 }

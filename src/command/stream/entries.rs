@@ -30,7 +30,7 @@ fn non_negative(args: Args<'_>, at: usize, complaint: &'static str) -> Result<u6
 }
 
 impl Options {
-    fn parse(args: Args<'_>, is_add: bool) -> Result<Self, CommandError> {
+    fn parse(ctx: &Ctx<'_>, args: Args<'_>, is_add: bool) -> Result<Self, CommandError> {
         let (mut options, mut at) = (Self::default(), 2);
         while at < args.len() && options.id.is_none() {
             let has_operand = at + 1 < args.len();
@@ -47,6 +47,10 @@ impl Options {
                 return Err(CommandError::Syntax);
             }
             at += 1;
+        }
+        // Redis logs an approximate trim as an exact one, and leaves its `LIMIT` in.
+        if ctx.is_replaying() && options.keep.is_some() {
+            return Ok(Self { limit: Some(0), ..options });
         }
         Err(CommandError::Message(match (options.keep, options.limit) {
             (None, Some(1..)) => "syntax error, LIMIT cannot be used without specifying a trimming strategy",
@@ -96,7 +100,7 @@ fn node_limits(ctx: &Ctx<'_>) -> NodeLimits {
 }
 
 pub fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (key, options) = (args[1], Options::parse(args, true)?);
+    let (key, options) = (args[1], Options::parse(ctx, args, true)?);
     let id_and_fields = options.id.map(|(id, at)| (id, args.from(at + 1)));
     let (wanted, fields) = id_and_fields
         .filter(|(_, fields)| !fields.is_empty() && fields.len().is_multiple_of(2))
@@ -137,7 +141,7 @@ pub fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 pub fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (key, options, nodes) = (args[1], Options::parse(args, false)?, node_limits(ctx));
+    let (key, options, nodes) = (args[1], Options::parse(ctx, args, false)?, node_limits(ctx));
     let (removed, kept) =
         ctx.write(key)?.map_or((0, 0), |stream| (options.trim(stream, nodes), stream.len()));
     if removed > 0 {
@@ -164,13 +168,15 @@ pub fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let smaller = |what: &str, than: &str| {
         Err(CommandError::formatted(format_args!("The {what} specified in XSETID is smaller than {than}")))
     };
+    // Before Redis 7, the last ID could be set below that of a deleted entry.
+    let minds_deleted = !ctx.is_replaying();
     let (last_id, mut entries_added, mut max_deleted_id) = (id::parse(args[2])?, None, StreamId::MIN);
     for at in (3..args.len()).step_by(2) {
         if args.is(at, "ENTRIESADDED") {
             entries_added = Some(non_negative(args, at + 1, "entries_added must be positive")?);
         } else if args.is(at, "MAXDELETEDID") {
             max_deleted_id = id::parse(args.word(at + 1)?)?;
-            if last_id < max_deleted_id {
+            if minds_deleted && last_id < max_deleted_id {
                 return smaller("ID", "the provided max_deleted_entry_id");
             }
         } else {
@@ -178,7 +184,7 @@ pub fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         }
     }
     let stream = ctx.write::<Stream>(args[1])?.ok_or(CommandError::NoSuchKey)?;
-    if last_id < stream.max_deleted_id {
+    if minds_deleted && last_id < stream.max_deleted_id {
         return smaller("ID", "current max_deleted_entry_id");
     }
     if stream.last_entry().is_some_and(|top| last_id < top.id) {
