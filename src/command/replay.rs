@@ -1,5 +1,7 @@
 //! Puts the items of a data set into the shards. Keys are routed anew, so the shard count may change.
 
+use std::path::Path;
+
 use smallvec::SmallVec;
 
 use super::prelude::*;
@@ -11,20 +13,75 @@ use crate::store::{AccessClock, Entry, Keyspace};
 
 const STAGED_KEYS_MAX: usize = 32;
 
+/// In a replay, opens the error that a script raised by itself, as it did for its writer.
+pub(super) const SCRIPT_FAILED: &str = "SCRIPTFAILED ";
+
+/// How the errors begin that follow from the data alone, so that any server with that data gives them.
+const DATA_ERRORS: &[&str] = &[
+    "WRONGTYPE ",
+    "BUSYKEY ",
+    "BUSYGROUP ",
+    "NOGROUP ",
+    "INVALIDOBJ ",
+    "ERR no such key",
+    "ERR index out of range",
+    "ERR increment or decrement would overflow",
+    "ERR increment would produce NaN or Infinity",
+    "ERR resulting score is not a number",
+    "ERR hash value is not ",
+    "ERR The ID specified in XADD is equal or smaller",
+    "ERR The XGROUP subcommand requires the key to exist",
+];
+
+/// Where replayed commands come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Source {
+    /// Our own log, a dump or a primary's stream. Their commands succeeded on the data that we should have.
+    #[default]
+    Exact,
+    /// The AOF of another server, which may have logged a command that failed.
+    ForeignLog,
+}
+
+/// What became of a replayed command. A failure comes with a description that names the command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Applied,
+    /// It failed as it would have for its writer, so the data is the same.
+    Harmless(String),
+    /// The data now differs from the writer's.
+    Unapplied(String),
+}
+
+/// Judges a replayed command by its reply. An error that is not known to be harmless is not.
+#[inline]
+pub fn judge(source: Source, command: &Command, reply: &[u8]) -> Verdict {
+    let Some(error) = reply.strip_prefix(b"-") else { return Verdict::Applied };
+    let begins = |start: &&str| error.starts_with(start.as_bytes());
+    // Other commands give these for an option that we mistook for a number.
+    let is_counter = ["incr", "decr"].iter().any(|stem| command.name.starts_with(stem));
+    let is_not_a_number = is_counter && begins(&"ERR value is not ");
+    let is_harmless = begins(&SCRIPT_FAILED)
+        || (source == Source::ForeignLog && (is_not_a_number || DATA_ERRORS.iter().any(begins)));
+    let failure = format!("{} gave -{}", command.name, error.trim_ascii_end().escape_ascii());
+    if is_harmless { Verdict::Harmless(failure) } else { Verdict::Unapplied(failure) }
+}
+
 #[derive(Default)]
 pub struct Replay {
     /// A log's base keeps its expired keys, since later writes may still depend on them.
     drops_expired: bool,
-    /// Our log has only commands that succeeded, so a failure means that the data would differ. Old Redis
-    /// also logged some that failed, and ignores their errors.
-    is_lenient: bool,
+    source: Source,
     /// Whether a key may replace one that exists.
     pub overwrites: bool,
     pub keys_loaded: u64,
     pub keys_expired: u64,
     pub commands: u64,
+    /// Commands whose errors were harmless.
     pub errors_ignored: u64,
-    pub first_error: Option<String>,
+    first_error: Option<String>,
+    /// Writes that could not be applied, under `aof-load-skip-errors`.
+    pub writes_skipped: u64,
     /// By shard.
     staged: Vec<Staging>,
     out: Reply,
@@ -114,29 +171,28 @@ pub fn clear(ctx: &mut Ctx<'_>) {
 
 impl Replay {
     pub fn new(origin: &Origin) -> Self {
-        let (drops_expired, is_lenient) =
-            (matches!(origin, Origin::Dump(_)), matches!(origin, Origin::Redis(_)));
-        Self { drops_expired, is_lenient, ..Self::default() }
+        let source = if let Origin::Redis(_) = origin { Source::ForeignLog } else { Source::Exact };
+        Self { drops_expired: matches!(origin, Origin::Dump(_)), source, ..Self::default() }
     }
 
     /// Needs all the shards, and a context that is replaying.
     #[inline]
     pub fn apply(&mut self, ctx: &mut Ctx<'_>, item: Item<'_>) -> Result<(), String> {
-        let commands = match item {
+        let (commands, place) = match item {
             Item::Record(record) => return self.record(ctx, record),
             Item::End => {
                 self.insert_staged(ctx)?;
                 ctx.shards_mut().for_each(|shard| shard.keys.shrink_to_fit());
                 return Ok(());
             }
-            Item::Commands(commands) => commands,
+            Item::Commands { commands, path, offset } => (commands, (path, offset)),
             Item::Start => {
                 ctx.client.db = 0;
                 return Ok(());
             }
             Item::Frame(frame) => {
                 ctx.client.db = 0;
-                frame.effects
+                (frame.effects, (frame.path, frame.offset))
             }
         };
         each_group(commands, |group| {
@@ -147,30 +203,60 @@ impl Replay {
                     keys.map(|key| (ctx.client.db, ctx.engine.place_of(key))).collect();
                 ctx.prefetch(places.iter().copied());
             }
-            group.iter().try_for_each(|words| self.command(ctx, words))
+            group.iter().try_for_each(|words| self.command(ctx, words, place))
         })
     }
 
     #[inline]
-    fn command(&mut self, ctx: &mut Ctx<'_>, words: &[&[u8]]) -> Result<(), String> {
+    fn command(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        words: &[&[u8]],
+        (path, offset): (&Path, u64),
+    ) -> Result<(), String> {
         self.commands += 1;
         // Redis logs a renamed command under its new name.
-        match self.is_lenient.then(|| super::renaming::standard_name(ctx.config(), words[0])).flatten() {
-            Some(name) => self.run(ctx, Args(&[&[name], &words[1..]].concat()), true),
-            None => self.run(ctx, Args(words), self.is_lenient),
+        let is_foreign = self.source == Source::ForeignLog;
+        let renamed = is_foreign.then(|| super::renaming::standard_name(ctx.config(), words[0])).flatten();
+        let verdict = match renamed {
+            Some(name) => self.run(ctx, Args(&[&[name], &words[1..]].concat())),
+            None => self.run(ctx, Args(words)),
+        };
+        match verdict {
+            Verdict::Applied => {}
+            Verdict::Harmless(failure) => {
+                self.errors_ignored += 1;
+                self.first_error.get_or_insert(failure);
+            }
+            // The writes after it would go to the wrong database.
+            Verdict::Unapplied(failure) if renamed.unwrap_or(words[0]).eq_ignore_ascii_case(b"select") => {
+                return Err(failure);
+            }
+            Verdict::Unapplied(failure) if ctx.config().aof_load_skip_errors => {
+                self.writes_skipped += 1;
+                tracing::warn!("Skipping a write in {}, at offset {offset}: {failure}", path.display());
+            }
+            Verdict::Unapplied(failure) => {
+                return Err(format!("{failure}; aof-load-skip-errors yes would drop this write"));
+            }
         }
+        Ok(())
     }
 
     /// Makes the loaded data the starting point of `INFO`'s counters.
     pub fn conclude(&self, engine: &Engine) {
         if let Some(first) = &self.first_error {
             tracing::warn!(
-                "{} commands in the AOF failed and were ignored; first, {first}",
+                "{} commands in the AOF failed as they did for its writer; first, {first}",
                 self.errors_ignored
             );
         }
+        if self.writes_skipped > 0 {
+            tracing::warn!("{} writes were skipped, since aof-load-skip-errors is yes", self.writes_skipped);
+        }
         let mut state = engine.saving.state();
         (state.keys_loaded, state.keys_expired_at_load) = (self.keys_loaded, self.keys_expired);
+        state.writes_skipped_at_load = self.writes_skipped;
         state.changes_at_last_save = engine.total(|stats| &stats.changes);
     }
 
@@ -178,8 +264,10 @@ impl Replay {
     fn record(&mut self, ctx: &mut Ctx<'_>, record: Record<'_>) -> Result<(), String> {
         match record {
             // Redis 4 to 6 kept scripts here, for the `EVALSHA`s that follow.
-            Record::Aux { name: b"lua", value } if self.is_lenient => {
-                self.run(ctx, Args(&[b"SCRIPT", b"LOAD", value]), true)
+            Record::Aux { name: b"lua", value } if self.source == Source::ForeignLog => {
+                // If it does not compile, the `EVALSHA` that needs it fails.
+                self.run(ctx, Args(&[b"SCRIPT", b"LOAD", value]));
+                Ok(())
             }
             Record::Size { db, keys } if db < ctx.config().databases => {
                 let share = keys as usize / ctx.engine.shard_count();
@@ -188,7 +276,10 @@ impl Replay {
             }
             Record::Aux { .. } | Record::Size { .. } => Ok(()),
             Record::Function(source) => {
-                self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source]), false)
+                match self.run(ctx, Args(&[b"FUNCTION", b"LOAD", b"REPLACE", source])) {
+                    Verdict::Applied => Ok(()),
+                    Verdict::Harmless(failure) | Verdict::Unapplied(failure) => Err(failure),
+                }
             }
             Record::Key { .. } => {
                 let Some((arrival, key, value)) = self.admit(&Terms::new(ctx.engine, ctx), record)? else {
@@ -235,25 +326,20 @@ impl Replay {
         shards.try_for_each(|(staging, shard)| staging.insert_into(&mut shard.keys, self.overwrites))
     }
 
-    fn run(&mut self, ctx: &mut Ctx<'_>, args: Args<'_>, is_lenient: bool) -> Result<(), String> {
-        let command = super::resolve(args).map_err(|(_, error)| error.text().escape_ascii().to_string())?;
-        let is_select = command.name == "select";
-        let changes_data = command.is(Flags::WRITE | Flags::MAY_WRITE) && !command.is(Flags::ADMIN);
-        if !changes_data && !is_select && command.name != "script|load" {
-            return if is_lenient { Ok(()) } else { Err(format!("{} is not a write", command.name)) };
+    fn run(&mut self, ctx: &mut Ctx<'_>, args: Args<'_>) -> Verdict {
+        let command = match super::resolve(args) {
+            Ok(command) => command,
+            Err((_, error)) => return Verdict::Unapplied(error.text().escape_ascii().to_string()),
+        };
+        let changes_data = command.is(Flags::WRITE | Flags::MAY_WRITE) && command.name != "debug";
+        if !changes_data && !matches!(command.name, "select" | "script|load") {
+            return match self.source {
+                Source::ForeignLog => Verdict::Applied,
+                Source::Exact => Verdict::Unapplied(format!("{} is not a write", command.name)),
+            };
         }
         self.out.bytes.clear();
-        if ctx.call(command, args, &mut self.out) && !self.out.bytes.starts_with(b"-") {
-            return Ok(());
-        }
-        let error =
-            format!("replaying {} gave {}", command.name, self.out.bytes.trim_ascii_end().escape_ascii());
-        // After a failed `SELECT`, the writes would go to the wrong database.
-        if !is_lenient || is_select {
-            return Err(error);
-        }
-        self.errors_ignored += 1;
-        self.first_error.get_or_insert(error);
-        Ok(())
+        ctx.call(command, args, &mut self.out);
+        judge(self.source, command, &self.out.bytes)
     }
 }

@@ -169,6 +169,8 @@ settings! {
     auto_aof_rewrite_min_size: u64 = "auto-aof-rewrite-min-size", Size(0, LONG), "64mb", Live;
     /// Cut an unfinished tail off the log at start-up, rather than refuse to start.
     aof_load_truncated: bool = "aof-load-truncated", YesNo, "yes", Live;
+    /// Drop and report each logged write that cannot be applied, rather than refuse to start.
+    aof_load_skip_errors: bool = "aof-load-skip-errors", YesNo, "no", Live;
     /// Write the log's base in RDB format.
     aof_use_rdb_preamble: bool = "aof-use-rdb-preamble", YesNo, "yes", Live;
 

@@ -86,6 +86,7 @@ pub struct SaveState {
     pub loading_started_at: i64,
     pub keys_loaded: u64,
     pub keys_expired_at_load: u64,
+    pub writes_skipped_at_load: u64,
     /// By core: the error, and whether only a rewrite can end it.
     log_faults: BTreeMap<usize, (String, bool)>,
 }

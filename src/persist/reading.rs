@@ -119,7 +119,11 @@ pub enum Item<'a> {
     /// A file of commands begins, in database 0.
     Start,
     /// One command, or a whole transaction.
-    Commands(&'a [u8]),
+    Commands {
+        commands: &'a [u8],
+        path: &'a Path,
+        offset: u64,
+    },
     Frame(Frame<'a>),
     /// An RDB has ended.
     End,
@@ -299,7 +303,7 @@ impl<'a> Reading<'a> {
         }
         checksum.iter_mut().for_each(|checksum| checksum.update(bytes));
         let item = match bytes.strip_prefix(b"#") {
-            None => Item::Commands(bytes),
+            None => Item::Commands { commands: bytes, path, offset },
             Some(line) => {
                 let mut halves = line.trim_ascii_end().splitn(2, |&byte| byte == b':');
                 let [name, value] = [(); 2].map(|()| halves.next().unwrap_or_default());

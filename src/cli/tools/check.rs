@@ -39,6 +39,7 @@ struct Contents {
     expired_keys: u64,
     commands: u64,
     failed_commands: u64,
+    skipped_writes: u64,
     last: Option<LastWrite>,
 }
 
@@ -121,6 +122,7 @@ fn examine(subject: &Subject, origin: &Origin) -> Result<Report, Failure> {
         expired_keys: replay.keys_expired,
         commands: replay.commands,
         failed_commands: replay.errors_ignored,
+        skipped_writes: replay.writes_skipped,
         last: loaded.pass.last,
     };
     Ok(Report { origin: origin.clone(), error, contents: Some(contents), cuts, lost, changes: Vec::new() })
@@ -169,13 +171,18 @@ impl Report {
         if let Some((first, synced)) = self.lost {
             writeln!(out, "  That loses every write from {first} on; those up to {synced} had been synced")?;
         }
-        if let Some(Contents { keys, expired_keys, commands, failed_commands, last }) = self.contents {
+        if let Some(Contents { keys, expired_keys, commands, failed_commands, skipped_writes, last }) =
+            self.contents
+        {
             let last = last.map(|last| format!(", as of {last}")).unwrap_or_default();
             writeln!(out, "  {who} would recover {keys} keys{last}")?;
             writeln!(
                 out,
                 "  Commands replayed: {commands}, failed and ignored: {failed_commands}; expired keys left out: {expired_keys}"
             )?;
+            if skipped_writes > 0 {
+                writeln!(out, "  Writes that could not be applied, and are left out: {skipped_writes}")?;
+            }
         }
         if self.error.is_some() && self.cuts.is_empty() {
             writeln!(out, "  A start would fail")?;
@@ -195,6 +202,7 @@ impl Report {
             "expired_keys": contents.map(|contents| contents.expired_keys),
             "commands": contents.map(|contents| contents.commands),
             "failed_commands": contents.map(|contents| contents.failed_commands),
+            "skipped_writes": contents.map(|contents| contents.skipped_writes),
             "last_write": contents.and_then(|contents| contents.last).map(LastWrite::to_json),
             "lost_writes": self.lost.map(|(first, synced)| json!({ "first": first, "last_synced": synced })),
             "to_drop": self.cuts.iter().map(cut).collect::<Vec<_>>(),

@@ -105,7 +105,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     let is_rdb =
         options.format.map_or(output.extension() == Some("rdb".as_ref()), |format| format == Format::Rdb);
     let mut source = PathBuf::new();
-    let last = subject.with_origin(|origin| {
+    let (last, skipped) = subject.with_origin(|origin| {
         source = origin.path();
         let base = if let Origin::Log(_, manifest) = origin { manifest.base } else { None };
         if base.is_none() && options.until.is_some() {
@@ -122,13 +122,13 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         if is_rdb || base.is_none() {
             write_rdb(&subject, origin, limit, &output)
         } else {
-            write_aof(&subject, origin, limit, &output)
+            write_aof(&subject, origin, limit, &output).map(|last| (last, 0))
         }
     })?;
     let (bytes, path) = (output.metadata()?.len(), output.to_string_lossy());
     if options.location.json {
         let format = if is_rdb { "rdb" } else { "aof" };
-        let report = json!({ "path": path, "source": source.to_string_lossy(), "format": format, "bytes": bytes, "last_write": last.map(LastWrite::to_json) });
+        let report = json!({ "path": path, "source": source.to_string_lossy(), "format": format, "bytes": bytes, "skipped_writes": skipped, "last_write": last.map(LastWrite::to_json) });
         writeln!(io::stdout(), "{report:#}")?;
     } else {
         let last = last.map(|last| format!(", up to {last}"));
@@ -138,6 +138,9 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             source.display(),
             last.unwrap_or_default()
         )?;
+        if skipped > 0 {
+            writeln!(io::stdout(), "Writes that could not be applied, and are left out: {skipped}")?;
+        }
     }
     Ok(())
 }
@@ -165,17 +168,18 @@ fn checked_output(subject: &Subject, output: &Path) -> Result<PathBuf, Failure> 
     Ok(absolute)
 }
 
+/// Returns the last write, and how many writes were skipped.
 fn write_rdb(
     subject: &Subject,
     origin: &Origin,
     mut limit: Limit,
     output: &Path,
-) -> Result<Option<LastWrite>, Failure> {
+) -> Result<(Option<LastWrite>, u64), Failure> {
     let loaded = subject.load(origin, |item| limit.admits(item))?;
     let last = loaded.pass.sound()?;
     limit.check(last)?;
     Loader::new(&loaded.engine).hold(|ctx| ctx.save_now(output)).map_err(unwritable(output))?;
-    Ok(last)
+    Ok((last, loaded.replay.writes_skipped))
 }
 
 fn write_aof(
@@ -198,7 +202,7 @@ fn write_aof(
                 // Copying waits until every file is open.
                 Item::Start => base.take().map_or(Ok(()), |base| aof.copy_if_rdb(base)),
                 Item::Record(_) | Item::End => Ok(()),
-                Item::Commands(commands) => aof.out.write_all(commands),
+                Item::Commands { commands, .. } => aof.out.write_all(commands),
                 Item::Frame(frame) => aof.frame(frame.effects),
             };
             Ok(is_wanted && outcome.is_ok())

@@ -60,7 +60,7 @@ fn print_commands(
                 (db, time) = (0, Some(frame.time));
                 (Some(frame.sequence), frame.effects)
             }
-            Item::Commands(commands) => (None, commands),
+            Item::Commands { commands, .. } => (None, commands),
             Item::Start => {
                 db = 0;
                 return Ok(true);

@@ -44,6 +44,9 @@ pub struct Location {
     /// The server's setting
     #[arg(long, value_name = "COUNT", default_value = "16")]
     databases: String,
+    /// The server's setting
+    #[arg(long, value_name = "yes|no", default_value = "no")]
+    aof_load_skip_errors: String,
 }
 
 pub struct Subject {
@@ -65,6 +68,7 @@ impl Subject {
         let path = location.path.canonicalize().map_err(LoadError::io(&location.path))?;
         let (mut config, files, name) = (Config::default(), Arc::<RealFiles>::default(), file_name(&path));
         config.set("databases", &location.databases)?;
+        config.set("aof-load-skip-errors", &location.aof_load_skip_errors)?;
         config.shards = 1;
         config.dbfilename.clone_from(&location.dbfilename);
         let prefix = name.strip_suffix(".holdfast.manifest");

@@ -47,6 +47,7 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("aof_rewrites", state.rewrites.started);
     fields.add("aof_rewrites_consecutive_failures", state.rewrites.failures_in_a_row);
     fields.add("aof_last_write_status", status(saving.log_is_faulty()));
+    fields.add("aof_last_load_writes_skipped", state.writes_skipped_at_load);
     fields.add("aof_last_cow_size", state.rewrites.last_preserved_bytes);
     fields.add("module_fork_in_progress", 0);
     fields.add("module_fork_last_cow_size", 0);

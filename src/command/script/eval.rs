@@ -147,7 +147,8 @@ fn eval(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.show_to_monitors(args);
     let key_count = key_count(args, args.integer(2)?)?;
     with_cache(ctx, |ctx, cache| {
-        let digest = cache.add(args[1], true, ctx.stats)?;
+        // A writer that logged whole scripts evicted none, and may name this one later.
+        let digest = cache.add(args[1], !ctx.is_replaying(), ctx.stats)?;
         cache.run(ctx, &digest, args, key_count, out)
     })
 }

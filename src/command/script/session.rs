@@ -12,8 +12,9 @@ use super::native::{Kept, before_nul};
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use crate::command::prelude::*;
+use crate::command::replay::SCRIPT_FAILED;
 use crate::command::{admission, renaming};
-use crate::engine::{BusyWith, Flags, LongScript, Traits};
+use crate::engine::{BusyWith, Flags, LongScript};
 use crate::number::format_f64;
 
 /// Lua instructions between looks at the clock: about half a millisecond.
@@ -59,6 +60,8 @@ pub struct Session<'s, 'e> {
     stop: Option<&'static str>,
     /// The chunk and line of the latest uncaught error.
     error_place: Option<(Vec<u8>, i32)>,
+    /// In a replay, the first command that the script's writer may have known and we do not.
+    unknown_command: Option<CommandError>,
 }
 
 impl<'s, 'e> Session<'s, 'e> {
@@ -75,6 +78,7 @@ impl<'s, 'e> Session<'s, 'e> {
             is_busy: false,
             stop: None,
             error_place: None,
+            unknown_command: None,
         }
     }
 
@@ -94,7 +98,12 @@ impl<'s, 'e> Session<'s, 'e> {
             Ok(command) => {
                 self.admit(command, args).map(|()| command).map_err(|error| (Some(command), error))
             }
-            Err((None, _)) => Err((None, CommandError::Message("Unknown Redis command called from script"))),
+            Err((None, error)) => {
+                if self.ctx.is_replaying() {
+                    self.unknown_command.get_or_insert(error);
+                }
+                Err((None, CommandError::Message("Unknown Redis command called from script")))
+            }
             Err((row, _)) => {
                 Err((row, CommandError::Message("Wrong number of args calling Redis command from script")))
             }
@@ -121,7 +130,7 @@ impl<'s, 'e> Session<'s, 'e> {
         if let Err(denial) = self.ctx.check_permission(command, args, "lua") {
             return Err(CommandError::quoting(&[b"ACL failure in script: ", &denial.in_brief()]));
         }
-        if admission::refuses_stale_reads(self.ctx.engine, self.ctx.config()) && !command.is(Flags::STALE) {
+        if is_stale(self.ctx) && !command.is(Flags::STALE) {
             return Err(CommandError::Message("Can not execute the command on a stale replica"));
         }
         let publishes = || command.is(Flags::PUBSUB) && command.name.ends_with("publish");
@@ -256,10 +265,14 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
     Ok(run(Args(&words)))
 }
 
+fn is_stale(ctx: &Ctx<'_>) -> bool {
+    admission::refuses_stale_reads(ctx.engine, ctx.config()) && !ctx.is_replaying()
+}
+
 /// Whether the state of the server allows a write with these flags.
 fn admit_write(ctx: &Ctx<'_>, flags: Flags) -> Outcome {
-    // Before Redis 7 a primary sent whole scripts.
-    if ctx.client.traits.contains(Traits::MASTER) {
+    // Before Redis 7, whole scripts were logged and sent to replicas.
+    if ctx.is_replaying() {
         return Ok(());
     }
     admission::check_memory(ctx.local, flags)?;
@@ -272,7 +285,7 @@ fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
     if flags.contains(ScriptFlags::NO_CLUSTER) && ctx.config().cluster_enabled {
         return Err(CommandError::Message("Can not run script on cluster, 'no-cluster' flag is set."));
     }
-    if admission::refuses_stale_reads(ctx.engine, ctx.config()) && !flags.contains(ScriptFlags::ALLOW_STALE) {
+    if is_stale(ctx) && !flags.contains(ScriptFlags::ALLOW_STALE) {
         return Err(CommandError::line(admission::PRIMARY_IS_DOWN));
     }
     if flags.contains(ScriptFlags::NO_WRITES) {
@@ -294,7 +307,7 @@ fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
 pub fn run(ctx: &mut Ctx<'_>, sandbox: &mut Sandbox, call: Call<'_>, out: &mut Reply) -> Outcome {
     match call.flags {
         Some(flags) => admit_declared(ctx, flags)?,
-        None if admission::refuses_stale_reads(ctx.engine, ctx.config()) => {
+        None if is_stale(ctx) => {
             return Err(CommandError::line(admission::PRIMARY_IS_DOWN));
         }
         None => {}
@@ -311,6 +324,7 @@ pub fn run(ctx: &mut Ctx<'_>, sandbox: &mut Sandbox, call: Call<'_>, out: &mut R
     let arguments = pass_words(lua, call);
     let outcome = sandbox.state.lend(&mut session, || lua.call(arguments, Some(1), Some(1)));
 
+    let reply_start = out.bytes.len();
     let mut writer = ResultWriter::new(lua, out, stats, session.reply.protocol);
     if outcome.is_ok() {
         writer.value(0);
@@ -329,7 +343,19 @@ pub fn run(ctx: &mut Ctx<'_>, sandbox: &mut Sandbox, call: Call<'_>, out: &mut R
         sandbox.reply_buffer = std::mem::take(&mut session.reply.bytes);
     }
     sandbox.tidy();
-    Ok(())
+    if session.ctx.is_replaying() {
+        conclude_replayed(&mut session, &out.bytes[reply_start..])
+    } else {
+        Ok(())
+    }
+}
+
+/// Tells an error that the script's writer met too from one that only we meet, even if the script caught that.
+#[cold]
+fn conclude_replayed(session: &mut Session<'_, '_>, reply: &[u8]) -> Outcome {
+    let own = || Some([SCRIPT_FAILED.as_bytes(), reply.strip_prefix(b"-")?.trim_ascii_end()].concat());
+    let ours = session.unknown_command.take().or(session.stop.map(CommandError::line));
+    ours.or_else(|| own().map(CommandError::line)).map_or(Ok(()), Err)
 }
 
 /// Gives a function its keys and arguments on the stack, or a script its `KEYS` and `ARGV`. Returns how many

@@ -4,6 +4,7 @@ mod controls;
 mod disk_faults;
 mod moving_in;
 mod reloading;
+mod replaying;
 mod subcommands;
 
 use std::fs;

@@ -15,7 +15,7 @@ pub fn commands(lines: &[&str]) -> Vec<u8> {
     lines.iter().map(command).collect::<String>().into()
 }
 
-fn on_single_file(bytes: &[u8]) -> Launcher {
+pub fn on_single_file(bytes: &[u8]) -> Launcher {
     let launcher = Server::holdfast().with_log("always");
     fs::write(launcher.dir().join("appendonly.aof"), bytes).unwrap();
     launcher

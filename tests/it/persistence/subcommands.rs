@@ -12,13 +12,13 @@ use crate::support::ledger::Ledger;
 use crate::support::{Launcher, Server, files, holdfast_binary, seeded_rng, wait_until};
 
 /// Standard output, or on failure both streams.
-fn tool(name: &str, path: &Path, options: &[&str]) -> Result<String, String> {
+pub fn tool(name: &str, path: &Path, options: &[&str]) -> Result<String, String> {
     let output = Command::new(holdfast_binary()).arg(name).arg(path).args(options).output().unwrap();
     let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     if output.status.success() { Ok(stdout) } else { Err(stdout + &stderr) }
 }
 
-fn check(path: &Path) -> Value {
+pub fn check(path: &Path) -> Value {
     let text = tool("check", path, &["--json"]).unwrap_or_else(|text| text);
     let reports = serde_json::Deserializer::from_str(&text).into_iter::<Value>().next();
     reports.and_then(Result::ok).unwrap_or_else(|| panic!("{text}"))[0].take()
