@@ -91,8 +91,9 @@ impl CoreThread {
     }
 
     fn serve_on_epoll(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
+        let buffers = super::footprint::receive_buffers(&self.engine.config());
         // The disk threads start before the pinning, and so may run on any allowed CPU.
-        let io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files)?;
+        let io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files, buffers)?;
         self.pinned_cpu.map_or(Ok(()), host::pin_to)?;
         let worker = self.announce(IoBackend::Epoll);
         match self.tls.clone() {

@@ -23,6 +23,7 @@ mod crash;
 mod differential;
 mod dump;
 mod eviction;
+mod fair_input;
 mod geo;
 mod history;
 mod hyperloglog;

@@ -15,7 +15,7 @@ use socket2::Socket;
 
 use super::host::Doorbell;
 use super::sockets::{self, ACCEPT_PAUSE, Listener};
-use super::{Backend, RECEIVE_BUFFERS, RECEIVE_BYTES, SEND_PIECES_MAX};
+use super::{Backend, RECEIVE_BYTES, SEND_PIECES_MAX};
 use crate::engine::Peer;
 use crate::persist::{DiskOp, FileSystem};
 use crate::resp::Outgoing;
@@ -46,7 +46,9 @@ pub struct Epoll {
     /// When to look at the listeners next.
     accept_at: Option<Instant>,
     links: Vec<Option<Link>>,
+    /// Each gets one read in its turn, and then goes to the back.
     readable: VecDeque<Token>,
+    reads_per_poll: usize,
     buffers: Vec<Box<[u8]>>,
     disk: DiskThreads,
     /// Events that arose outside a poll, and whether any is more than a send that ended at once.
@@ -59,6 +61,7 @@ impl Epoll {
         listeners: Arc<[Listener]>,
         doorbell: &Arc<Doorbell>,
         files: &Arc<dyn FileSystem>,
+        buffers: usize,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         // Each ring is an edge, so the count is never read.
@@ -78,6 +81,7 @@ impl Epoll {
             accept_at: None,
             links: Vec::new(),
             readable: VecDeque::new(),
+            reads_per_poll: buffers,
             buffers: Vec::new(),
             disk: DiskThreads::start(files, doorbell)?,
             early: Vec::new(),
@@ -205,7 +209,7 @@ impl Backend for Epoll {
         if self.accept_at.take_if(|at| *at <= Instant::now()).is_some() {
             self.accept(events);
         }
-        for _ in 0..self.readable.len().min(RECEIVE_BUFFERS) {
+        for _ in 0..self.readable.len().min(self.reads_per_poll) {
             self.readable.pop_front().into_iter().for_each(|token| self.receive(token, events));
         }
     }

@@ -7,6 +7,7 @@
 mod buffers;
 mod disk;
 mod message;
+mod turns;
 
 use std::collections::VecDeque;
 use std::io;
@@ -19,9 +20,9 @@ use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
-use super::Backend;
 use super::host::{CpuSet, Doorbell};
 use super::sockets::{self, ACCEPT_PAUSE, Listener};
+use super::{Backend, RECEIVE_BYTES};
 use crate::engine::Peer;
 use crate::persist::{Completion, DiskOp};
 use crate::resp::Outgoing;
@@ -29,6 +30,7 @@ use crate::server::{DiskUser, IoEvent, Received, Token};
 use buffers::Buffers;
 use disk::{InFlight, TRANSFER_BYTES_MAX};
 use message::Message;
+use turns::{Share, Turns};
 
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
@@ -51,6 +53,7 @@ struct Link {
     is_armed: bool,
     wants_input: bool,
     is_closing: bool,
+    share: Share,
     sending: Option<Outgoing>,
     /// Made for the first send that has several pieces.
     message: Option<Box<Message>>,
@@ -62,6 +65,7 @@ pub struct Ring {
     ring: IoUring,
     enter_flags: EnterFlags,
     buffers: Buffers,
+    turns: Turns,
     listeners: Arc<[Listener]>,
     paused_listeners: Vec<(usize, Instant)>,
     links: Vec<Option<Link>>,
@@ -99,6 +103,7 @@ impl Ring {
         ring.submitter().register_iowq_aff(&cpus.0)?;
         let mut this = Self {
             buffers: Buffers::register(&ring, buffers)?,
+            turns: Turns::default(),
             ring,
             enter_flags,
             listeners,
@@ -198,23 +203,62 @@ impl Ring {
                 self.links[token] = None;
                 events.push_back(IoEvent::Closed(token));
             } else if link.wants_input && !link.is_closing {
-                link.is_armed = true;
-                let socket = Fd(link.socket.as_raw_fd());
-                self.push(opcode::RecvMulti::new(socket, buffers::GROUP).build(), RECEIVE, token);
+                self.turns.join(token, &mut link.share);
             }
         }
     }
 
+    /// Arms the receives of those first in line, no more than there are buffers for. Returns whether the next poll
+    /// could arm more.
+    fn arm_receives(&mut self) -> bool {
+        let is_contended = self.turns.waiting() > 1;
+        // The completions that are left from the last poll have their buffers.
+        let free = self.buffers.lent_count().saturating_sub(self.completions.len());
+        for _ in 0..free {
+            let Some(token) = self.turns.call_next() else { break };
+            let Some(link) = &mut self.links[token] else { continue };
+            if !(link.share.leave_line() && link.wants_input) || link.is_closing {
+                continue;
+            }
+            link.is_armed = true;
+            let socket = Fd(link.socket.as_raw_fd());
+            let receive = if is_contended && link.share.is_streaming {
+                let once = opcode::Recv::new(socket, std::ptr::null_mut(), RECEIVE_BYTES as u32);
+                once.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
+            } else {
+                opcode::RecvMulti::new(socket, buffers::GROUP).build()
+            };
+            self.push(receive, RECEIVE, token);
+        }
+        free > 0 && self.turns.waiting() > 0
+    }
+
+    /// Whether the kernel has something to take or to report.
+    fn is_worth_entering(&mut self) -> bool {
+        let has_queued = {
+            let submission = self.ring.submission();
+            submission.taskrun() || !submission.is_empty()
+        };
+        has_queued || !self.ring.completion().is_empty()
+    }
+
+    /// Returns false if the completion must wait for the next poll.
     #[inline]
-    fn complete(&mut self, completion: &cqueue::Entry, events: &mut VecDeque<IoEvent>) {
+    fn complete(&mut self, completion: &cqueue::Entry, events: &mut VecDeque<IoEvent>) -> bool {
         let (kind, index) = (completion.user_data() as u8, (completion.user_data() >> 8) as usize);
         let (result, flags) = (completion.result(), completion.flags());
         match kind {
-            RECEIVE => self.complete_receive(index, result, flags, events),
+            RECEIVE => {
+                let link = self.links[index].as_mut().expect("an armed link stays");
+                if !self.turns.admit(&mut link.share, result.max(0) as usize) {
+                    return false;
+                }
+                self.complete_receive(index, result, flags, events);
+            }
             QUICK_SEND | SEND => {
                 let link = self.link(index);
                 link.is_quick = false;
-                let Some(outgoing) = &mut link.sending else { return };
+                let Some(outgoing) = &mut link.sending else { return true };
                 outgoing.advance(result.max(0) as usize);
                 let is_whole = outgoing.left() == 0;
                 if !is_whole
@@ -235,6 +279,7 @@ impl Ring {
             DOORBELL => self.listen_to_doorbell(),
             _ => {}
         }
+        true
     }
 
     #[inline]
@@ -275,24 +320,25 @@ impl Ring {
 
 impl Backend for Ring {
     fn has_events(&mut self) -> bool {
-        let has_queued = {
-            let submission = self.ring.submission();
-            submission.taskrun() || !submission.is_empty()
-        };
-        has_queued || !self.ring.completion().is_empty()
+        let has_leftovers =
+            !self.completions.is_empty() || !self.changed.is_empty() || self.turns.waiting() > 0;
+        has_leftovers || self.is_worth_entering()
     }
 
     fn poll(&mut self, wait: Duration, events: &mut VecDeque<IoEvent>) {
         events.extend(self.early.drain(..));
+        self.turns.begin_poll();
         self.tend_links(events);
+        self.buffers.publish();
+        let has_more_to_arm = self.turns.waiting() > 0 && self.arm_receives();
         while let Some((index, _)) = self.paused_listeners.pop_if(|(_, until)| *until <= Instant::now()) {
             self.accept(index);
         }
         let has_news =
             !events.is_empty() || !self.completions.is_empty() || !self.ring.completion().is_empty();
-        if !(has_news || wait.is_zero()) {
+        if !(has_news || has_more_to_arm || wait.is_zero()) {
             self.enter(wait);
-        } else if self.has_events() {
+        } else if self.is_worth_entering() {
             self.enter(Duration::ZERO);
         }
         // A quick send is known to have succeeded only when it was submitted and no report is still to come.
@@ -313,10 +359,9 @@ impl Backend for Ring {
             }
         }
         self.quick_sends = quick_sends;
-        completions.drain(..).for_each(|completion| self.complete(&completion, events));
-        if self.completions.is_empty() {
-            self.completions = completions;
-        }
+        completions.retain(|completion| !self.complete(completion, events));
+        completions.append(&mut self.completions);
+        self.completions = completions;
     }
 
     fn adopt(&mut self, token: Token, peer: &Peer, keepalive_seconds: u32) {
@@ -329,6 +374,7 @@ impl Backend for Ring {
             is_armed: false,
             wants_input: true,
             is_closing: false,
+            share: self.turns.new_share(),
             sending: None,
             message: None,
             is_quick: false,
@@ -347,6 +393,10 @@ impl Backend for Ring {
     #[inline]
     fn recycle(&mut self, received: Received) {
         self.buffers.lend(received);
+        // While some wait to be armed, a receive that still is must not get the buffer before them.
+        if self.turns.waiting() == 0 && self.changed.is_empty() {
+            self.buffers.publish();
+        }
     }
 
     #[inline]

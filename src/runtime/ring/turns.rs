@@ -1,0 +1,77 @@
+//! Whose receive is armed next, when receive buffers are scarce.
+//!
+//! A multishot receive takes every buffer that it can fill, and ends when none is left. Left alone, the first
+//! connections to be armed again would take them all each time. So connections wait in line, the one that was
+//! served longest ago first, and while several are in line those that stream get one buffer a turn.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::runtime::RECEIVE_BYTES;
+use crate::server::Token;
+
+/// One poll reports at most this many receives of a connection. The rest are kept for the next.
+const RECEIVES_PER_POLL_MAX: u8 = 16;
+
+/// What a connection has had lately.
+pub struct Share {
+    /// The last poll that gave it anything, and how many receives.
+    poll: u64,
+    receives: u8,
+    /// Its last receive filled the buffer, so it probably has more.
+    pub is_streaming: bool,
+    is_in_line: bool,
+}
+
+#[derive(Default)]
+pub struct Turns {
+    poll: u64,
+    line: BinaryHeap<Reverse<(u64, Token)>>,
+}
+
+impl Turns {
+    #[inline]
+    pub fn begin_poll(&mut self) {
+        self.poll += 1;
+    }
+
+    /// A newcomer goes behind those who wait already, or a stream of newcomers could keep them waiting.
+    pub fn new_share(&self) -> Share {
+        Share { poll: self.poll, receives: 0, is_streaming: false, is_in_line: false }
+    }
+
+    /// Counts a receive of `len` bytes, unless the connection has had its share of this poll.
+    #[inline]
+    pub fn admit(&self, share: &mut Share, len: usize) -> bool {
+        let receives = if share.poll == self.poll { share.receives } else { 0 };
+        let is_admitted = receives < RECEIVES_PER_POLL_MAX;
+        if is_admitted && len > 0 {
+            (share.poll, share.receives, share.is_streaming) =
+                (self.poll, receives + 1, len == RECEIVE_BYTES);
+        }
+        is_admitted
+    }
+
+    pub fn join(&mut self, token: Token, share: &mut Share) {
+        if !std::mem::replace(&mut share.is_in_line, true) {
+            self.line.push(Reverse((share.poll, token)));
+        }
+    }
+
+    #[inline]
+    pub fn waiting(&self) -> usize {
+        self.line.len()
+    }
+
+    /// The token may have been closed since it joined, or even have gone to another connection.
+    pub fn call_next(&mut self) -> Option<Token> {
+        self.line.pop().map(|Reverse((_, token))| token)
+    }
+}
+
+impl Share {
+    /// Returns whether it was in line.
+    pub fn leave_line(&mut self) -> bool {
+        std::mem::take(&mut self.is_in_line)
+    }
+}
