@@ -18,6 +18,7 @@ const LAYERS: &[&str] = &[
     "glob",
     "memory",
     "number",
+    "time",
     "usage",
 ];
 const ONLY_IN_RUNTIME: &[&str] = &["glommio::", "io_uring::", "mio::", "socket2::", "rustls::", "TcpStream"];

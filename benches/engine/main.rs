@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use holdfast::internals::config::Config;
-use holdfast::internals::engine::{Clock, Engine};
+use holdfast::internals::engine::Engine;
 use holdfast::internals::runtime::files::RealFiles;
+use holdfast::internals::time::Clock;
 
 const ROUNDS: usize = 5;
 const MILLION: f64 = 1e6;

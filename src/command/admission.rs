@@ -162,7 +162,7 @@ pub fn is_paused(engine: &Engine, client: &Client, command: &Command, args: Args
     };
     let mut queue = queue_of(client, command);
     !client.traits.intersects(Traits::REPLICA | Traits::MASTER)
-        && (engine.pause.stops_reads(engine.clock.now())
+        && (engine.pause.stops_reads(engine.clock.moment())
             || writes(command, args)
             || queue.any(|queued| Args::with(&queued.words, |args| writes(queued.command, args))))
 }

@@ -37,7 +37,7 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     check_files(ctx, &old, &new)?;
     let switches_log_on = new.appendonly && !old.appendonly;
     ctx.set_config(new);
-    let (now, is_nested) = (ctx.now(), ctx.is_nested());
+    let (now, is_nested) = (ctx.moment(), ctx.is_nested());
     if switches_log_on && is_nested {
         tracing::info!("appendonly was turned on in a transaction, so an AOF background was scheduled");
     }

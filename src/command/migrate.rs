@@ -131,7 +131,8 @@ impl Target {
 fn write_restore(ctx: &Ctx<'_>, key: &[u8], replace: bool, out: &mut Vec<u8>) -> bool {
     let Some(entry) = ctx.peek_entry(key) else { return false };
     // The clock, since earlier batches took time. A TTL of 0 would mean none.
-    let ttl = entry.deadline().map_or(0, |deadline| deadline.saturating_sub(ctx.engine.clock.now()).max(1));
+    let ttl =
+        entry.deadline().map_or(0, |deadline| deadline.saturating_sub(ctx.engine.clock.unix_millis()).max(1));
     let name = if ctx.config().cluster_enabled { "RESTORE-ASKING" } else { "RESTORE" };
     let (ttl, payload) = (ttl.to_string(), rdb::dump(entry.content(), ctx.config().rdbcompression));
     let words = [name.as_bytes(), key, ttl.as_bytes(), &payload, b"REPLACE"];

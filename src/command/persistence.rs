@@ -62,7 +62,7 @@ fn bgrewriteaof(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
             outcome = Err(CommandError::Message("Background append only file rewriting already in progress"));
         }
         None if !ctx.is_nested() => {
-            state.begin_rewrite(ctx.now());
+            state.begin_rewrite(ctx.moment());
             out.status("Background append only file rewriting started");
         }
         _ => {
@@ -74,7 +74,7 @@ fn bgrewriteaof(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn lastsave(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    out.integer(ctx.engine.saving.state().last_save_at / 1000);
+    out.integer(ctx.engine.saving.state().last_save_at_unix / 1000);
     Ok(())
 }
 

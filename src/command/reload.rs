@@ -22,7 +22,8 @@ pub fn reload(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             .and_then(|_reservation| ctx.save_now(&path))
             .map_err(|error| CommandError::formatted(format_args!("cannot save: {error}")))?;
         let mut state = ctx.engine.saving.state();
-        (state.last_save_at, state.saves.started) = (ctx.now(), state.saves.started + 1);
+        state.note_save(&engine.clock);
+        state.saves.started += 1;
     }
     load(ctx, &Origin::Dump(path), keeps_data, merges).map_err(|error| refusal("the RDB dump", &error))?;
     if skips_save && ctx.sequence().is_some() {

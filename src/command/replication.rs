@@ -76,7 +76,7 @@ fn attach(ctx: &mut Ctx<'_>, position: Option<(&[u8], i64)>) -> Outcome {
     }
     ctx.leave_hub();
     let announced = ctx.client.announced.take().unwrap_or_default();
-    let mut follower = Follower::new(handle.clone(), *announced, position.is_some(), ctx.now());
+    let mut follower = Follower::new(handle.clone(), *announced, position.is_some(), ctx.moment());
     let mut feed = engine.replication.feed.lock();
     // The protocol counts bytes from 1.
     let resumed = position.and_then(|(id, next_byte)| {
@@ -133,8 +133,8 @@ fn acknowledge(ctx: &Ctx<'_>, args: Args<'_>, at: usize) {
     let synced = offset(at + 2).filter(|_| args.is(at + 1, "FACK"));
     let replication = &ctx.engine.replication;
     let mut feed = replication.feed.lock();
-    feed.acknowledge(ctx.client.handle.id, applied, synced, ctx.now());
-    replication.count_good_replicas(&feed, ctx.config(), ctx.now());
+    feed.acknowledge(ctx.client.handle.id, applied, synced, ctx.moment());
+    replication.count_good_replicas(&feed, ctx.config(), ctx.moment());
     drop(feed);
     ctx.engine.poke_all();
 }
@@ -157,7 +157,7 @@ fn failover(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             let millis @ 1.. = args.integer(at + 1)? else {
                 return refuse("FAILOVER timeout must be greater than 0");
             };
-            (wanted.deadline, at) = (Some(ctx.now().saturating_add(millis)), at + 2);
+            (wanted.deadline, at) = (Some(ctx.moment() + millis), at + 2);
         } else if args.is(at, "TO") && at + 2 < args.len() && wanted.target.is_none() {
             args.integer(at + 2)?;
             (wanted.target, at) = (Some(endpoint(args, at + 1)?), at + 3);

@@ -13,6 +13,7 @@ use hashbrown::HashMap;
 use super::{Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Parked, Replies, ShardSet};
 use crate::number::parse_f64;
 use crate::resp::Reply;
+use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WaitFor {
@@ -40,8 +41,8 @@ impl WaitFor {
 pub struct Wait<'a> {
     pub keys: &'a [&'a [u8]],
     pub kind: WaitFor,
-    /// Unix milliseconds; `None` waits for ever.
-    pub deadline: Option<i64>,
+    /// `None` waits for ever.
+    pub deadline: Option<Moment>,
 }
 
 pub struct Waiter {
@@ -50,7 +51,7 @@ pub struct Waiter {
     words: Vec<Box<[u8]>>,
     keys: Vec<Box<[u8]>>,
     kind: WaitFor,
-    pub deadline: Option<i64>,
+    pub deadline: Option<Moment>,
     pub span: ShardSet,
 }
 
@@ -93,7 +94,7 @@ impl super::Shard {
 
 impl Ctx<'_> {
     /// Reads a timeout in seconds, as the list and sorted set commands take it.
-    pub fn deadline_in_seconds(&self, word: &[u8]) -> Result<Option<i64>, CommandError> {
+    pub fn deadline_in_seconds(&self, word: &[u8]) -> Result<Option<Moment>, CommandError> {
         let seconds =
             parse_f64(word).ok_or(CommandError::Message("timeout is not a float or out of range"))?;
         if seconds * 1000.0 >= i64::MAX as f64 {
@@ -102,12 +103,14 @@ impl Ctx<'_> {
         self.deadline_in_millis((seconds * 1000.0).ceil() as i64)
     }
 
-    pub fn deadline_in_millis(&self, millis: i64) -> Result<Option<i64>, CommandError> {
+    pub fn deadline_in_millis(&self, millis: i64) -> Result<Option<Moment>, CommandError> {
         match millis {
             ..0 => Err(CommandError::Message("timeout is negative")),
             0 => Ok(None),
             _ => self
-                .now()
+                .engine
+                .clock
+                .moment()
                 .checked_add(millis)
                 .map(Some)
                 .ok_or(CommandError::Message("timeout is out of range")),

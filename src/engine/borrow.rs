@@ -128,7 +128,7 @@ impl Engine {
             set: ShardSet::EMPTY,
             hub: None,
             is_fence: false,
-            ticket: Ticket { time: local.now, ..Ticket::default() },
+            ticket: Ticket { time: local.unix_now, ..Ticket::default() },
             gate: 0,
         };
         // A monitor sees even commands without keys, except those that must get past a busy script.
@@ -155,18 +155,19 @@ impl Engine {
             borrowed.hub = Some(latch(&self.hub, local.patient)?);
         }
         let is_simple = borrowed.hub.is_none() && !plan.is_fence();
-        borrowed.ticket = match is_simple.then(|| self.bulletin.quick_ticket(local.now, plan.may_write())) {
-            Some(Some(ticket)) => ticket,
-            _ => {
-                let mut sequencer = self.sequencer.lock();
-                if plan.may_write() && self.bulletin.mode().contains(Mode::FROZEN) {
-                    return Err(SetAside::WritesAreFrozen);
+        borrowed.ticket =
+            match is_simple.then(|| self.bulletin.quick_ticket(local.unix_now, plan.may_write())) {
+                Some(Some(ticket)) => ticket,
+                _ => {
+                    let mut sequencer = self.sequencer.lock();
+                    if plan.may_write() && self.bulletin.mode().contains(Mode::FROZEN) {
+                        return Err(SetAside::WritesAreFrozen);
+                    }
+                    borrowed.is_fence = plan.is_fence();
+                    sequencer.fences += usize::from(borrowed.is_fence);
+                    sequencer.ticket(self, local.core, local.unix_now, plan)
                 }
-                borrowed.is_fence = plan.is_fence();
-                sequencer.fences += usize::from(borrowed.is_fence);
-                sequencer.ticket(self, local.core, local.now, plan)
-            }
-        };
+            };
         local.refresh_config(self);
         borrowed.catch_up(local);
         Ok(borrowed)

@@ -12,6 +12,7 @@ use super::hub::Subscriptions;
 use super::replication::Announcement;
 use super::{Command, Ctx, Engine, Flags, Mail, Plan, Profile, ShardSet, Traits, Waiter};
 use crate::resp::{Protocol, Reply};
+use crate::time::Moment;
 
 /// A connected socket.
 #[derive(Clone, Debug, Default)]
@@ -47,7 +48,7 @@ pub struct Handle {
     pub core: usize,
     pub token: usize,
     pub peer: Peer,
-    pub connected_at: i64,
+    pub connected_at: Moment,
     pub name: Mutex<Vec<u8>>,
     /// The name of its ACL user.
     pub user: Mutex<Box<[u8]>>,
@@ -69,7 +70,7 @@ impl Handle {
             core,
             token,
             peer,
-            connected_at: engine.clock.now(),
+            connected_at: engine.clock.moment(),
             user: Mutex::new(DEFAULT_USER.into()),
             ..Self::default()
         }

@@ -22,7 +22,7 @@ impl Ctx<'_> {
         let waiters: Vec<_> = state.next_waiters.drain(..).chain(waiter).collect();
         state.save_is_scheduled = false;
         state.saves.started += 1;
-        state.running = Some(Running { job, started_at: self.now(), snapshot: None, waiters });
+        state.running = Some(Running { job, started_at: self.moment(), snapshot: None, waiters });
         self.cut(&mut state);
         true
     }
@@ -55,7 +55,7 @@ impl Ctx<'_> {
             ("holdfast-ver", env!("CARGO_PKG_VERSION").to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (self.now() / 1000).to_string()),
-            (CUT_TIME_FIELD, self.now().to_string()),
+            (CUT_TIME_FIELD, self.ticket.log_time.to_string()),
             ("aof-base", u8::from(is_base).to_string()),
         ] {
             encoder.aux(&mut preamble, name.as_bytes(), value.as_bytes());

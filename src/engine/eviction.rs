@@ -153,7 +153,7 @@ impl Engine {
     pub fn survey(&self, local: &mut Local) -> Relief {
         let (policy, samples) = (local.config.maxmemory_policy, local.config.maxmemory_samples);
         let (clock, volatile_only) = (AccessClock::new(local.now, &local.config), policy.is_volatile());
-        let Local { victims: Victims { queue, candidates }, random, now, .. } = local;
+        let Local { victims: Victims { queue, candidates }, random, unix_now, .. } = local;
         let is_first = candidates.is_empty();
         candidates.resize(self.shard_count(), 0);
         let wanted = samples * VICTIMS_MIN.max(VICTIMS_PER_SHARD * self.shard_count());
@@ -175,7 +175,7 @@ impl Engine {
             sampled.reserve(wanted.saturating_sub(sampled.len()));
             let share = wanted as f64 / candidates.iter().sum::<usize>() as f64;
             shard.keys.survey(share, volatile_only, |db, entry, hash| {
-                let has_expired = entry.deadline().is_some_and(|deadline| deadline < *now);
+                let has_expired = entry.deadline().is_some_and(|deadline| deadline < *unix_now);
                 let rank = if has_expired { i64::MIN } else { rank(entry, policy, clock, random) };
                 sampled.push(Victim { rank, shard: index, db, hash, mark: Victim::mark_of(entry) });
             });

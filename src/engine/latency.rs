@@ -119,7 +119,11 @@ impl Engine {
 
     #[cold]
     fn add_spike(&self, event: &'static str, millis: u64) {
-        self.spikes.lock().entry(event).or_default().add(Spike { second: self.clock.now() / 1000, millis });
+        self.spikes
+            .lock()
+            .entry(event)
+            .or_default()
+            .add(Spike { second: self.clock.unix_millis() / 1000, millis });
     }
 }
 

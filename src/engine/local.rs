@@ -6,11 +6,13 @@ use std::sync::atomic::Ordering::Acquire;
 use super::{Client, Ctx, Effects, Engine, Flags, Handle, Plan, ShardSet, Victims, Waiter};
 use crate::config::Config;
 use crate::store::value::Limits;
+use crate::time::Moment;
 
 pub struct Local {
     pub core: usize,
-    /// The core's last reading of the clock, in Unix milliseconds.
-    pub now: i64,
+    /// The core's last readings of the monotonic clock, and of the system clock in Unix milliseconds.
+    pub now: Moment,
+    pub unix_now: i64,
     /// Whether to wait a moment for a latch. Once one wait has failed, the rest of the turn does not.
     pub patient: bool,
     /// A copy of the settings, so that reading them costs no shared write.
@@ -33,7 +35,8 @@ impl Local {
         let config = engine.config();
         Self {
             core,
-            now: engine.clock.now(),
+            now: engine.clock.moment(),
+            unix_now: engine.clock.unix_millis(),
             patient: true,
             limits: limits(&config),
             config,
@@ -45,6 +48,11 @@ impl Local {
             victims: Victims::default(),
             is_out_of_memory: false,
         }
+    }
+
+    #[inline]
+    pub fn read_clocks(&mut self, engine: &Engine) {
+        (self.now, self.unix_now) = (engine.clock.moment(), engine.clock.unix_millis());
     }
 
     #[inline]

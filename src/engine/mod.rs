@@ -15,7 +15,7 @@ pub mod borrow;
 mod busy;
 mod category;
 mod client;
-mod clock;
+
 mod command;
 mod context;
 mod cut;
@@ -55,7 +55,7 @@ pub use borrow::Plan;
 pub use busy::{Busy, BusyWith};
 pub use category::Categories;
 pub use client::{Client, Handle, Parked, Peer, Queued, Replies, Transaction};
-pub use clock::Clock;
+
 pub use command::{Access, Command, Flags, Group, Keys, Outcome};
 pub use context::{Ctx, Event, Host, Ttl};
 pub use durability::Acknowledgements;
@@ -79,6 +79,7 @@ pub use tracking::{Tracker, TrackingOptions};
 use crate::config::{Config, IoBackend};
 use crate::persist::{FileSystem, Watermarks};
 use crate::store::{KeyHasher, shard_of};
+use crate::time::{Clock, Moment};
 use replication::Replication;
 use saving::Saving;
 use sequencer::{Bulletin, Mode, Sequencer};
@@ -128,7 +129,8 @@ pub struct Engine {
     pub clients: Mutex<BTreeMap<u64, Arc<Handle>>>,
     pub scripts: Scripts,
     pub active_expiry: AtomicBool,
-    pub started_at: i64,
+    pub started_at: Moment,
+    pub started_at_unix: i64,
     pub run_id: String,
     /// Set at start-up in cluster mode.
     pub node_id: OnceLock<String>,
@@ -191,8 +193,9 @@ impl Engine {
             slow_log: Mutex::default(),
             scripts: Scripts::default(),
             active_expiry: AtomicBool::new(true),
-            started_at: clock.now(),
-            saving: Saving::new(clock.now()),
+            started_at: clock.moment(),
+            started_at_unix: clock.unix_millis(),
+            saving: Saving::new(&clock),
             busy: Busy::default(),
             spikes: Mutex::default(),
             rates: Mutex::default(),

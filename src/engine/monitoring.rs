@@ -120,7 +120,7 @@ impl Ctx<'_> {
             (Some(path), None) => format!("unix:{}", path.display()),
             _ => peer.address_texts(self.config()).into_iter().next().unwrap_or_default(),
         };
-        let (micros, mut line) = (engine.clock.now_micros(), Vec::new());
+        let (micros, mut line) = (engine.clock.unix_micros(), Vec::new());
         let _ =
             write!(line, "+{}.{:06} [{} {source}]", micros / 1_000_000, micros % 1_000_000, self.client.db);
         redacted(command, args).for_each(|word| quote(word, &mut line));

@@ -3,15 +3,15 @@
 //! Commands are admitted before they have latches. A change happens under all the latches and raises the
 //! version; the ticket step sends back whatever was admitted under an older one.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicI64};
 
 use super::{Client, Ctx, Engine};
+use crate::time::{AtomicMoment, Moment};
 
 #[derive(Default)]
 pub struct Pause {
-    /// Unix milliseconds.
-    until: AtomicI64,
+    until: AtomicMoment,
     stops_reads: AtomicBool,
     /// A failover holds writes for as long as it takes, whatever clients ask.
     is_held: AtomicBool,
@@ -20,16 +20,16 @@ pub struct Pause {
 impl Pause {
     /// While it is, the data must not change: not even by expiry.
     #[inline]
-    pub fn is_on(&self, now: i64) -> bool {
-        now < self.until.load(Relaxed) || self.is_held.load(Relaxed)
+    pub fn is_on(&self, now: Moment) -> bool {
+        now < self.until.get() || self.is_held.load(Relaxed)
     }
 
-    pub fn stops_reads(&self, now: i64) -> bool {
-        now < self.until.load(Relaxed) && self.stops_reads.load(Relaxed)
+    pub fn stops_reads(&self, now: Moment) -> bool {
+        now < self.until.get() && self.stops_reads.load(Relaxed)
     }
 
     pub fn end(&self) {
-        self.until.store(0, Relaxed);
+        self.until.set(Moment::default());
     }
 }
 
@@ -52,10 +52,10 @@ impl Engine {
 
 impl Ctx<'_> {
     /// Needs all the shards. A pause that is already on can only become longer or stricter.
-    pub fn pause(&mut self, until: i64, stops_reads: bool) {
+    pub fn pause(&mut self, until: Moment, stops_reads: bool) {
         let pause = &self.engine.pause;
-        pause.stops_reads.store(stops_reads || pause.stops_reads(self.now()), Relaxed);
-        pause.until.fetch_max(until, Relaxed);
+        pause.stops_reads.store(stops_reads || pause.stops_reads(self.moment()), Relaxed);
+        pause.until.set(until.max(pause.until.get()));
         self.readmit_clients();
     }
 

@@ -283,7 +283,7 @@ impl Engine {
         if sequencer.fences > 0 || !is_admitted || is_frozen || !self.may_post(plan) {
             return Err(batch);
         }
-        let ticket = sequencer.ticket(self, local.core, local.now, plan);
+        let ticket = sequencer.ticket(self, local.core, local.unix_now, plan);
         (descriptor.ticket, descriptor.number) = (ticket, ticket.posts + 1);
         sequencer.append_post(self, post);
         drop(sequencer);

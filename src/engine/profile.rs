@@ -5,12 +5,13 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 
 use super::{Client, Engine, Handle, Peer};
 use crate::config::Config;
+use crate::time::{AtomicMoment, Moment};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,7 +51,7 @@ pub struct Profile {
     db: AtomicUsize,
     /// The id of its latest command, plus one.
     command: AtomicUsize,
-    active_at: AtomicI64,
+    active_at: AtomicMoment,
     input_bytes: AtomicUsize,
     output_bytes: AtomicUsize,
     queued: AtomicUsize,
@@ -71,8 +72,8 @@ impl Profile {
     }
 
     #[inline]
-    pub fn note_traffic(&self, active_at: i64, input_bytes: usize, output_bytes: usize) {
-        self.active_at.store(active_at, Relaxed);
+    pub fn note_traffic(&self, active_at: Moment, input_bytes: usize, output_bytes: usize) {
+        self.active_at.set(active_at);
         self.input_bytes.store(input_bytes, Relaxed);
         self.output_bytes.store(output_bytes, Relaxed);
     }
@@ -158,10 +159,10 @@ impl Handle {
     }
 
     /// Its line in `CLIENT LIST`, without the line end. Buffers that only Redis has are shown as empty.
-    pub fn describe(&self, engine: &Engine, config: &Config, now: i64) -> String {
+    pub fn describe(&self, engine: &Engine, config: &Config) -> String {
         let (profile, traits) = (&self.profile, self.profile.traits());
         let get = |field: &AtomicUsize| field.load(Relaxed);
-        let seconds_since = |time: i64| (now / 1000 - time / 1000).max(0);
+        let seconds_since = |time: Moment| (engine.clock.moment() - time).max(0) / 1000;
         let [address, local_address] = self.peer.address_texts(config);
         let [channels, patterns, shard_channels] = profile.subscriptions.each_ref().map(get);
         let (input, output) = (get(&profile.input_bytes), get(&profile.output_bytes));
@@ -182,7 +183,7 @@ impl Handle {
         add("fd", &self.peer.socket);
         add("name", &String::from_utf8_lossy(&self.name.lock()));
         add("age", &seconds_since(self.connected_at));
-        add("idle", &seconds_since(profile.active_at.load(Relaxed).max(self.connected_at)));
+        add("idle", &seconds_since(profile.active_at.get().max(self.connected_at)));
         add("flags", &self.flag_letters());
         add("db", &get(&profile.db));
         add("sub", &channels);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Engine;
+use crate::time::Moment;
 
 /// Rates are averages over this many milliseconds, as in Redis.
 const WINDOW_MS: i64 = 1600;
@@ -11,7 +12,7 @@ const SAMPLE_GAP_MS: i64 = 100;
 #[derive(Default)]
 pub struct Rates {
     /// The time, and the totals of commands, bytes in and bytes out.
-    samples: VecDeque<(i64, [u64; 3])>,
+    samples: VecDeque<(Moment, [u64; 3])>,
     /// How long memory has been over `maxmemory`: without a break until now, and in all.
     pub over_limit_millis: (i64, i64),
 }
@@ -23,22 +24,22 @@ impl Rates {
             return [0.0; 3];
         };
         std::array::from_fn(|at| {
-            after[at].saturating_sub(before[at]) as f64 * 1000.0 / (end - start).max(1) as f64
+            after[at].saturating_sub(before[at]) as f64 * 1000.0 / (*end - *start).max(1) as f64
         })
     }
 }
 
 impl Engine {
     /// One core calls this on each tick.
-    pub fn sample_rates(&self, now: i64, is_over_limit: bool) {
+    pub fn sample_rates(&self, now: Moment, is_over_limit: bool) {
         let mut rates = self.rates.lock();
-        let gap = rates.samples.back().map(|(time, _)| now - time);
-        if gap.is_some_and(|gap| (0..SAMPLE_GAP_MS).contains(&gap)) {
+        let gap = rates.samples.back().map(|(time, _)| now - *time);
+        if gap.is_some_and(|gap| gap < SAMPLE_GAP_MS) {
             return;
         }
-        let (gap, (current, total)) = (gap.unwrap_or(0).max(0), rates.over_limit_millis);
+        let (gap, (current, total)) = (gap.unwrap_or(0), rates.over_limit_millis);
         rates.over_limit_millis = if is_over_limit { (current + gap, total + gap) } else { (0, total) };
-        rates.samples.retain(|(time, _)| (now - WINDOW_MS..now).contains(time));
+        rates.samples.retain(|(time, _)| now - *time <= WINDOW_MS);
         let bytes = (self.total(|stats| &stats.input_bytes), self.total(|stats| &stats.output_bytes));
         rates.samples.push_back((now, [self.commands_processed(), bytes.0, bytes.1]));
     }

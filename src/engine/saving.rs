@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::{Engine, Handle, Mode, Shard};
 use crate::config::Config;
 use crate::persist::snapshot::{Capture, Snapshot, Step};
+use crate::time::{Clock, Moment};
 
 /// The core whose loop runs the coordinator.
 pub const COORDINATING_CORE: usize = 0;
@@ -34,7 +35,7 @@ pub enum Resync {
 
 pub struct Running {
     pub job: Job,
-    pub started_at: i64,
+    pub started_at: Moment,
     /// Set at the cut.
     pub snapshot: Option<Arc<Snapshot>>,
     pub waiters: Vec<Arc<Handle>>,
@@ -56,7 +57,7 @@ pub struct Shutdown {
 pub struct History {
     pub started: u64,
     pub failures_in_a_row: u32,
-    pub last_ended_at: i64,
+    pub last_ended_at: Moment,
     pub last_millis: Option<i64>,
     /// The most memory that old values held during the last one.
     pub last_preserved_bytes: usize,
@@ -77,13 +78,14 @@ pub struct SaveState {
     pub saves: History,
     pub rewrites: History,
     pub syncs: History,
-    /// Unix milliseconds of the last good save, or of start-up.
-    pub last_save_at: i64,
+    /// The last good save, or start-up, on both clocks.
+    pub last_save_at: Moment,
+    pub last_save_at_unix: i64,
     pub changes_at_last_save: u64,
     pub last_cut_micros: u64,
     /// The size of the log's files after the last rewrite, or at start-up.
     pub log_base_bytes: u64,
-    pub loading_started_at: i64,
+    pub loading_started_at: Moment,
     pub keys_loaded: u64,
     pub keys_expired_at_load: u64,
     pub writes_skipped_at_load: u64,
@@ -97,11 +99,15 @@ impl SaveState {
     }
 
     /// The coordinator makes the cut later, once the log has new segments. No job may be running.
-    pub fn begin_rewrite(&mut self, now: i64) {
+    pub fn begin_rewrite(&mut self, now: Moment) {
         self.rewrite_is_scheduled = false;
         self.rewrites.started += 1;
         self.running =
             Some(Running { job: Job::Rewrite, started_at: now, snapshot: None, waiters: Vec::new() });
+    }
+
+    pub fn note_save(&mut self, clock: &Clock) {
+        (self.last_save_at, self.last_save_at_unix) = (clock.moment(), clock.unix_millis());
     }
 
     pub fn job(&self) -> Option<Job> {
@@ -133,8 +139,9 @@ pub struct Saving {
 }
 
 impl Saving {
-    pub(super) fn new(now: i64) -> Self {
-        let state = SaveState { last_save_at: now, loading_started_at: now, ..SaveState::default() };
+    pub(super) fn new(clock: &Clock) -> Self {
+        let mut state = SaveState { loading_started_at: clock.moment(), ..SaveState::default() };
+        state.note_save(clock);
         Self { state: state.into(), loading: true.into(), ..Self::default() }
     }
 

@@ -11,8 +11,11 @@ use crate::config::SHARDS_MAX;
 /// A place in the one order.
 #[derive(Clone, Copy, Default)]
 pub struct Ticket {
-    /// Unix milliseconds, never less than an earlier ticket's. The only clock that expiry uses.
+    /// Unix milliseconds: the only clock that expiry uses. It is less than an earlier ticket's only if the system
+    /// clock has stepped back.
     pub time: i64,
+    /// The time that the log records, which never goes back. A quick ticket does not know it.
+    pub log_time: i64,
     /// The ticket's place in the log. Whoever took it must log exactly one frame, even an empty one.
     pub sequence: Option<u64>,
     pub(super) may_write: bool,
@@ -58,12 +61,12 @@ impl Bulletin {
     }
 
     /// A ticket without the global section, for the holder of some shards and no hub. Latches already order it
-    /// with other borrowers, and `posts` orders it with batches. `None` if it must take a number or move the time on.
+    /// with other borrowers, and `posts` orders it with batches. `None` if it must take a number or change the time.
     #[inline]
     pub fn quick_ticket(&self, now: i64, may_write: bool) -> Option<Ticket> {
         let (time, mode, posts) = (self.time.load(Acquire), self.mode(), self.posts());
         // The second look makes sure that no batch before it has a later time.
-        let is_enough = now <= time && (!may_write || mode.is_empty()) && self.time.load(Acquire) == time;
+        let is_enough = now == time && (!may_write || mode.is_empty()) && self.time.load(Acquire) == time;
         let records = mode.intersects(Mode::LOGGING | Mode::FEEDING);
         is_enough.then_some(Ticket { time, may_write, records, posts, ..Ticket::default() })
     }
@@ -73,6 +76,7 @@ pub(super) struct Sequencer {
     /// Borrowers now running that may change what can be posted. While there are any, nothing is.
     pub fences: usize,
     newest_post: Arc<Post>,
+    log_time: i64,
     /// The shards of the blocked clients that wait on several, and how many such clients each has.
     pub spanning: ShardSet,
     spanning_counts: [u32; SHARDS_MAX],
@@ -82,6 +86,7 @@ impl Default for Sequencer {
     fn default() -> Self {
         Self {
             fences: 0,
+            log_time: 0,
             newest_post: Arc::default(),
             spanning: ShardSet::default(),
             spanning_counts: [0; SHARDS_MAX],
@@ -110,13 +115,17 @@ impl Sequencer {
     #[inline]
     pub fn ticket(&mut self, engine: &Engine, core: usize, now: i64, plan: Plan) -> Ticket {
         let (bulletin, may_write) = (&engine.bulletin, plan.may_write());
-        let (mode, time) = (bulletin.mode(), bulletin.time.load(Acquire));
-        if now > time {
-            bulletin.time.store(now, Release);
+        let (mode, mut time) = (bulletin.mode(), bulletin.time.load(Acquire));
+        if now != time {
+            // Readings made under this lock are in ticket order. The caller's may be stale, or from before a step.
+            time = engine.clock.unix_millis();
+            bulletin.time.store(time, Release);
+            self.log_time = self.log_time.max(time);
         }
         let is_fed = mode.contains(Mode::FEEDING) && (may_write || plan.flags.contains(Flags::PUBSUB));
         Ticket {
-            time: time.max(now),
+            time,
+            log_time: self.log_time,
             sequence: (may_write && mode.contains(Mode::LOGGING)).then(|| engine.watermarks.issue(core)),
             may_write,
             fed: is_fed.then(|| self.number_for_feed(engine)),

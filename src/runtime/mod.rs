@@ -30,10 +30,11 @@ use signal_hook::iterator::Signals;
 
 use crate::config::{Config, SHARDS_MAX};
 use crate::engine::saving::Shutdown;
-use crate::engine::{Clock, Engine, Peer};
+use crate::engine::{Engine, Peer};
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
 use crate::server::{self, DiskUser, Handover, IoEvent, Received, Token};
+use crate::time::Clock;
 use files::RealFiles;
 pub use host::raise_descriptor_limit;
 

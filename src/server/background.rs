@@ -59,7 +59,7 @@ impl Background {
 
 impl Turn<'_> {
     pub(super) fn look_for_background_work(&mut self) {
-        let now = self.local.now;
+        let now = self.local.unix_now;
         let Some(shard) = self.engine.latch_shard(self.local.core, self.local.patient) else { return };
         self.stats().keys.set(shard.keys.tables().map(|table| table.len() as u64).sum());
         let may_expire = self.engine.active_expiry.load(Relaxed)

@@ -5,6 +5,7 @@ use super::output::Output;
 use crate::config::OutputLimit;
 use crate::engine::Client;
 use crate::resp::Parser;
+use crate::time::Moment;
 
 /// A length that a client only claims may take this much memory.
 const FORESEEN_BYTES_MAX: usize = 256 << 10;
@@ -33,9 +34,9 @@ pub struct Connection {
     pub share: (u64, usize),
     /// The core has more for it than is in its output, so the end of a send must bring another turn.
     pub has_more_to_send: bool,
-    pub last_active_at: i64,
-    pub last_input_at: i64,
-    pub over_soft_limit_since: Option<i64>,
+    pub last_active_at: Moment,
+    pub last_input_at: Moment,
+    pub over_soft_limit_since: Option<Moment>,
 }
 
 impl Connection {
@@ -97,7 +98,7 @@ impl Connection {
 
     /// Whether being this many bytes behind is too much, at once or because it has lasted.
     #[inline]
-    pub fn exceeds(&mut self, limit: OutputLimit, behind: u64, now: i64) -> bool {
+    pub fn exceeds(&mut self, limit: OutputLimit, behind: u64, now: Moment) -> bool {
         let reaches = |bytes: u64| bytes > 0 && behind >= bytes;
         let since = reaches(limit.soft).then(|| self.over_soft_limit_since.unwrap_or(now));
         self.over_soft_limit_since = since;

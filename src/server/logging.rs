@@ -20,7 +20,7 @@ impl<'a> Turn<'a> {
     /// Latches and a ticket, or `None` if the work must be set aside. `log_effects` must follow.
     #[inline]
     pub(super) fn borrow(&mut self, plan: Plan) -> Option<Borrowed<'a>> {
-        self.local.now = self.engine.clock.now();
+        self.local.read_clocks(self.engine);
         if plan.may_write() && self.core.log.is_behind(self.local.now) {
             return None;
         }
@@ -39,7 +39,7 @@ impl<'a> Turn<'a> {
     #[inline]
     pub(super) fn log_effects(&mut self, ticket: Ticket) {
         if let Some(sequence) = ticket.sequence {
-            self.core.log.close(sequence, ticket.time, self.local.effects.bytes());
+            self.core.log.close(sequence, ticket.log_time, self.local.effects.bytes());
         }
         if let Some(number) = ticket.fed {
             self.feed_effects(number, ticket);
@@ -137,7 +137,7 @@ impl<'a> Turn<'a> {
     /// fsync or a snapshot's dirty pages, and a core should not.
     fn inline_bytes_max(&self) -> usize {
         let (now, log) = (self.local.now, &self.core.log);
-        let may_wait = log.is_syncing() || self.is_capturing() || self.core.writes_are_slow.contains(&now);
+        let may_wait = log.is_syncing() || self.is_capturing() || now < self.core.writes_are_slow_until;
         if may_wait { 0 } else { self.local.config.aof_inline_write_bytes }
     }
 
@@ -168,7 +168,7 @@ impl<'a> Turn<'a> {
         let micros = clock.micros_since(started);
         self.engine.note_latency(self.local, || "aof-write", 1000 * micros);
         if micros > INLINE_WRITE_MICROS_MAX {
-            self.core.writes_are_slow = now..now + micros as i64 * SLOW_WRITE_PENALTY / 1000;
+            self.core.writes_are_slow_until = now + micros as i64 * SLOW_WRITE_PENALTY / 1000;
         }
         self.core.log.complete(Completion { op, result });
     }
@@ -187,6 +187,7 @@ impl<'a> Turn<'a> {
             watermarks: &engine.watermarks,
             policy: self.sync_policy(),
             now: self.local.now,
+            unix_now: self.local.unix_now,
             is_gathering,
         };
         self.core.is_gathering = is_gathering;

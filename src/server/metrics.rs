@@ -116,7 +116,7 @@ pub fn render(engine: &Engine) -> String {
 #[rustfmt::skip]
 fn process(engine: &Engine, page: &mut Page) {
     let cpu = usage::cpu_times().iter().sum::<std::time::Duration>();
-    page.single("start_time_seconds", "Unix time at which the server started.", engine.started_at / 1000);
+    page.single("start_time_seconds", "Unix time at which the server started.", engine.started_at_unix / 1000);
     page.single("cpu_seconds_total", "CPU time of the process.", cpu.as_secs_f64());
     page.single("connected_clients", "Open connections.", engine.clients.lock().len());
     page.single("memory_used_bytes", "Memory in use.", memory::used());
@@ -130,7 +130,7 @@ fn persistence(engine: &Engine, page: &mut Page) {
     let saving = &engine.saving;
     let (unsaved, saved_at, is_saving) = {
         let state = saving.state();
-        (engine.unsaved_changes(&state), state.last_save_at / 1000, state.running.is_some())
+        (engine.unsaved_changes(&state), state.last_save_at_unix / 1000, state.running.is_some())
     };
     let synced = engine.watermarks.reached(Stage::Synced);
     page.single("loading", "Whether data is being loaded.", u8::from(saving.is_loading()));

@@ -29,9 +29,10 @@ use crate::command::table;
 use crate::config::Config;
 use crate::engine::post::{Batch, Posted};
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Chore, Client, Clock, Engine, Host, Local, Mail, Mailbox, Waiter};
+use crate::engine::{Chore, Client, Engine, Host, Local, Mail, Mailbox, Waiter};
 use crate::persist::FileSystem;
 use crate::persist::aof::Log;
+use crate::time::{Clock, Moment};
 use background::Background;
 use connection::Connections;
 use coordinator::Coordinator;
@@ -77,7 +78,7 @@ struct Core {
     /// A connection can close as soon as the send just queued has ended.
     awaits_send: bool,
     /// Blocked clients by deadline.
-    timeouts: BTreeMap<(i64, Token), Arc<Waiter>>,
+    timeouts: BTreeMap<(Moment, Token), Arc<Waiter>>,
     /// Clients in `WAIT` or `WAITAOF`.
     log_waiters: Vec<Arc<Waiter>>,
     staged: Batch,
@@ -91,8 +92,8 @@ struct Core {
     /// As last reported: whether the fault, if there is one, needs a rewrite.
     log_fault: Option<bool>,
     log_is_behind: bool,
-    /// The time for which the core makes no write itself.
-    writes_are_slow: std::ops::Range<i64>,
+    /// Until then the core makes no write itself.
+    writes_are_slow_until: Moment,
     background: Background,
     links: replication::Links,
     room: room::Room,
@@ -102,7 +103,7 @@ struct Core {
     group_started: Option<u64>,
     /// That group was held back in the last turn.
     is_gathering: bool,
-    next_tick: i64,
+    next_tick: Moment,
     coordinator: Option<Coordinator>,
     /// The client of the server's own work.
     janitor: Option<Box<Client>>,
@@ -132,7 +133,7 @@ impl Worker {
             timeouts: BTreeMap::new(),
             log_waiters: Vec::new(),
             log_is_behind: false,
-            writes_are_slow: 0..0,
+            writes_are_slow_until: Moment::default(),
             staged: Batch::new(engine.shard_count()),
             spare_batch: None,
             posted: None,
@@ -146,7 +147,7 @@ impl Worker {
             last_event: 0,
             group_started: None,
             is_gathering: false,
-            next_tick: 0,
+            next_tick: Moment::default(),
             coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
             janitor: None,
             scratch: requests::Scratch::default(),
@@ -226,7 +227,8 @@ impl<'a> Turn<'a> {
             None if !core.stalled.is_empty() || !self.local.chores.is_empty() => return RETRY,
             None => {}
         }
-        let next_timeout = core.timeouts.first_key_value().map_or(i64::MAX, |((deadline, _), _)| *deadline);
+        let next_timeout =
+            core.timeouts.first_key_value().map_or(Moment::NEVER, |((deadline, _), _)| *deadline);
         Duration::from_millis(
             (core.next_tick.min(next_timeout) - self.local.now).clamp(1, SLEEP_MS_MAX) as u64
         )
@@ -234,7 +236,7 @@ impl<'a> Turn<'a> {
 
     fn work(&mut self) {
         self.core.turns += 1;
-        self.local.now = self.engine.clock.now();
+        self.local.read_clocks(self.engine);
         self.local.refresh_config(self.engine);
         let mut coordinator_is_due = self.mailbox().is_poked();
         self.core.background.snapshot |= coordinator_is_due && self.is_capturing();
@@ -299,7 +301,7 @@ impl<'a> Turn<'a> {
             self.local.chores.push(Chore::TimeOut(due.remove()));
         }
         let period = 1000 / i64::from(self.local.config.hz);
-        // The second bound copes with a clock that was set back.
+        // The second bound applies a raised `hz` at once.
         let is_due = !(now + 1..=now + period).contains(&self.core.next_tick);
         if is_due {
             self.core.next_tick = now + period;

@@ -3,8 +3,11 @@
 //! They hold the second of the last use or, under an LFU policy, 16 bits of minutes and a logarithmic count.
 
 use crate::config::Config;
+use crate::time::Moment;
 
 const SECONDS_MASK: u32 = (1 << 24) - 1;
+/// What looks older than this is in fact less than a day ahead.
+const IDLE_SECONDS_MAX: u32 = SECONDS_MASK - 24 * 3600;
 /// A new key starts above zero, so that it has time to gather uses.
 const NEW_KEY_COUNT: u8 = 5;
 
@@ -17,9 +20,9 @@ pub struct AccessClock {
 
 impl AccessClock {
     #[inline]
-    pub fn new(now: i64, config: &Config) -> Self {
+    pub fn new(now: Moment, config: &Config) -> Self {
         let lfu = config.maxmemory_policy.is_lfu().then_some((config.lfu_log_factor, config.lfu_decay_time));
-        Self { seconds: (now / 1000) as u32, lfu }
+        Self { seconds: ((now - Moment::default()) / 1000) as u32, lfu }
     }
 
     #[inline]
@@ -40,22 +43,17 @@ impl AccessClock {
         match self.lfu {
             Some(_) => self.counted(frequency.unwrap_or(NEW_KEY_COUNT)),
             None => {
-                let idle = idle_seconds.unwrap_or(0).min(SECONDS_MASK.into()) as u32;
+                let idle = idle_seconds.unwrap_or(0).min(IDLE_SECONDS_MAX.into()) as u32;
                 self.seconds.wrapping_sub(idle) & SECONDS_MASK
             }
         }
     }
 
+    /// This clock may be behind the one that noted the use: it is another core's, or stopped at a snapshot's cut.
+    /// Such a key is not idle.
     pub fn idle_seconds(self, access: u32) -> u32 {
-        self.seconds.wrapping_sub(access) & SECONDS_MASK
-    }
-
-    /// For a clock that stopped at a snapshot's cut: a key that has been used since was not idle.
-    pub fn idle_seconds_at_cut(self, access: u32) -> u32 {
-        const SNAPSHOT_SECONDS_MAX: u32 = 24 * 3600;
-        Some(self.idle_seconds(access))
-            .filter(|idle| *idle < SECONDS_MASK - SNAPSHOT_SECONDS_MAX)
-            .unwrap_or(0)
+        let idle = self.seconds.wrapping_sub(access) & SECONDS_MASK;
+        if idle <= IDLE_SECONDS_MAX { idle } else { 0 }
     }
 
     pub fn frequency(self, access: u32) -> u8 {
@@ -67,15 +65,13 @@ impl AccessClock {
     /// Higher for a key that is better kept. Among equal counts, one that has decayed to it beats one that was never
     /// higher: else each new minute would drop the keys with one hit for keys with none. Then the latest use decides.
     pub fn worth(self, access: u32) -> i64 {
-        // A use that another core's clock has just put in the next second is not the oldest of all.
-        let ahead = Self { seconds: self.seconds.wrapping_add(1), ..self };
         match self.lfu {
             Some(_) => {
                 let count = i64::from(self.frequency(access));
                 let undecayed = if count > 0 { i64::from(access as u8) } else { 0 };
                 (count << 24 | undecayed << 16) - i64::from(self.idle_minutes(access))
             }
-            None => -i64::from(ahead.idle_seconds(access)),
+            None => -i64::from(self.idle_seconds(access)),
         }
     }
 

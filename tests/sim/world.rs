@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use holdfast::internals::config::{self, Config};
-use holdfast::internals::engine::{Clock, Engine};
+use holdfast::internals::engine::Engine;
 use holdfast::internals::server;
+use holdfast::internals::time::{Clock, ManualTime};
 
 use crate::clients::Clients;
 use crate::disk::{Disk, Fault, ROOT};
@@ -47,7 +48,7 @@ pub struct World {
     pub promises: Promises,
     pub plant: Option<Plant>,
     pub outcome: Outcome,
-    micros: Arc<AtomicI64>,
+    micros: Arc<ManualTime>,
     config: Config,
 }
 
@@ -60,7 +61,7 @@ impl World {
             disk: Arc::new(Disk::new(random.fork(), plant)),
             workload: Workload::new(random.fork()),
             promises: Promises::new(),
-            micros: Arc::new(AtomicI64::new(FIRST_MILLIS * 1000)),
+            micros: Arc::new(ManualTime { monotonic: (FIRST_MILLIS * 1000).into(), unix_offset: 0.into() }),
             random,
             plant,
             outcome,
@@ -71,11 +72,11 @@ impl World {
     }
 
     pub fn now(&self) -> i64 {
-        self.micros.load(Relaxed) / 1000
+        self.micros.monotonic.load(Relaxed) / 1000
     }
 
     pub fn pass_time(&self, millis: i64) {
-        self.micros.fetch_add(millis * 1000, Relaxed);
+        self.micros.monotonic.fetch_add(millis * 1000, Relaxed);
     }
 
     pub fn change_fault(&mut self) {

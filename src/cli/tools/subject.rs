@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use super::{Failure, LastWrite};
 use crate::command::replay::Replay;
 use crate::config::Config;
-use crate::engine::{Clock, Engine};
+use crate::engine::Engine;
 use crate::number::parse_i64;
 use crate::persist::aof::redis::RedisLog;
 use crate::persist::aof::{Layout, Merge, MergeError};
@@ -20,6 +20,7 @@ use crate::persist::{Ending, Item, LoadError, Origin, Reading};
 use crate::runtime::files::RealFiles;
 use crate::server::{self, load::Loader};
 use crate::store::value::Limits;
+use crate::time::Clock;
 
 /// A rewrite must land within the instant that opening takes, so it never happens this often in a row.
 const OPEN_ATTEMPTS_MAX: usize = 20;

@@ -9,7 +9,7 @@ use crate::engine::{ClientKind, Handle};
 fn describe(ctx: &Ctx<'_>, handles: &[Arc<Handle>], out: &mut Reply) -> Outcome {
     ctx.client.show();
     ctx.client.handle.profile.note_command(ctx.command().id);
-    let lines = handles.iter().map(|handle| handle.describe(ctx.engine, ctx.config(), ctx.now()) + "\n");
+    let lines = handles.iter().map(|handle| handle.describe(ctx.engine, ctx.config()) + "\n");
     out.verbatim(lines.collect::<String>());
     Ok(())
 }
@@ -100,7 +100,7 @@ impl<'a> Filter<'a> {
                 .iter()
                 .zip(addresses)
                 .all(|(wanted, it)| wanted.is_none_or(|text| text == it.as_bytes()))
-            && (ctx.now() / 1000 - handle.connected_at / 1000).max(0) >= self.seconds_old
+            && (ctx.moment() - handle.connected_at).max(0) / 1000 >= self.seconds_old
     }
 }
 

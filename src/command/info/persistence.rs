@@ -13,7 +13,7 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     let status = |failed: bool| if failed { "err" } else { "ok" };
     let last_seconds = |history: &History| history.last_millis.map_or(-1, |millis| millis / 1000);
     let running = |job| state.running.as_ref().filter(|running| running.job == job);
-    let seconds_running = |job| running(job).map_or(-1, |running| (ctx.now() - running.started_at) / 1000);
+    let seconds_running = |job| running(job).map_or(-1, |running| (ctx.moment() - running.started_at) / 1000);
     let snapshot = state.running.as_ref().and_then(|running| running.snapshot.as_ref());
     let save_is_imminent = state.save_is_scheduled && state.running.is_none();
     fields.flag("loading", saving.is_loading());
@@ -30,7 +30,7 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("current_save_keys_total", keys);
     fields.add("rdb_changes_since_last_save", engine.unsaved_changes(&state));
     fields.flag("rdb_bgsave_in_progress", running(Job::BackgroundSave).is_some() || save_is_imminent);
-    fields.add("rdb_last_save_time", state.last_save_at / 1000);
+    fields.add("rdb_last_save_time", state.last_save_at_unix / 1000);
     fields.add("rdb_last_bgsave_status", status(saving.last_save_failed()));
     fields.add("rdb_last_bgsave_time_sec", last_seconds(&state.saves));
     fields.add("rdb_current_bgsave_time_sec", seconds_running(Job::BackgroundSave));
@@ -64,11 +64,11 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     }
     if saving.is_loading() {
         let [loaded, total] = saving.load_progress.each_ref().map(|bytes| bytes.load(Relaxed));
-        fields.add("loading_start_time", state.loading_started_at / 1000);
+        fields.add("loading_start_time", (ctx.now() - (ctx.moment() - state.loading_started_at)) / 1000);
         fields.add("loading_total_bytes", total);
         fields.add("loading_loaded_bytes", loaded);
         fields.add("loading_loaded_perc", format_args!("{:.2}", 100.0 * loaded as f64 / total.max(1) as f64));
-        let seconds = (ctx.now() - state.loading_started_at) as f64 / 1000.0;
+        let seconds = (ctx.moment() - state.loading_started_at) as f64 / 1000.0;
         let left =
             if loaded == 0 { 1.0 } else { seconds * total.saturating_sub(loaded) as f64 / loaded as f64 };
         fields.add("loading_eta_seconds", left as u64);

@@ -4,6 +4,7 @@ use super::Fields;
 use crate::config::Endpoint;
 use crate::engine::Ctx;
 use crate::engine::replication::{FailoverStage, Feed, LinkState, SyncStage, Upstream};
+use crate::time::Moment;
 
 pub fn replication(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     let (config, replication) = (ctx.config(), &ctx.engine.replication);
@@ -19,7 +20,7 @@ pub fn replication(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     for (index, follower) in feed.followers.values().enumerate() {
         let (Endpoint { host, port }, offset) = (follower.endpoint(), follower.acknowledged_offset);
         let (state, lag) = match follower.stage {
-            SyncStage::Online => ("online", follower.lag_seconds(ctx.now())),
+            SyncStage::Online => ("online", follower.lag_seconds(ctx.moment())),
             SyncStage::Sending(_) => ("send_bulk", 0),
             _ => ("wait_bgsave", 0),
         };
@@ -47,7 +48,7 @@ pub fn replication(ctx: &mut Ctx<'_>, fields: &mut Fields) {
 
 fn link(ctx: &Ctx<'_>, primary: &Endpoint, (upstream, feed): (&Upstream, &Feed), fields: &mut Fields) {
     let (is_up, seconds_since) =
-        (upstream.state == LinkState::Up, |time: i64| (ctx.now() - time).max(0) / 1000);
+        (upstream.state == LinkState::Up, |time: Moment| (ctx.moment() - time).max(0) / 1000);
     fields.add("master_host", &primary.host);
     fields.add("master_port", primary.port);
     fields.add("master_link_status", if is_up { "up" } else { "down" });

@@ -13,7 +13,7 @@ static SYSTEM: LazyLock<String> = LazyLock::new(|| {
 });
 
 pub fn server(ctx: &mut Ctx<'_>, fields: &mut Fields) {
-    let uptime = (ctx.now() - ctx.engine.started_at) / 1000;
+    let uptime = (ctx.moment() - ctx.engine.started_at) / 1000;
     fields.add("redis_version", REDIS_VERSION);
     fields.add("holdfast_version", env!("CARGO_PKG_VERSION"));
     fields.add("redis_mode", ctx.config().mode());
@@ -26,7 +26,7 @@ pub fn server(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("process_id", std::process::id());
     fields.add("run_id", &ctx.engine.run_id);
     fields.add("tcp_port", ctx.config().port);
-    fields.add("server_time_usec", ctx.engine.clock.now_micros());
+    fields.add("server_time_usec", ctx.engine.clock.unix_micros());
     fields.add("uptime_in_seconds", uptime);
     fields.add("uptime_in_days", uptime / 86400);
     fields.add("hz", ctx.config().hz);

@@ -9,6 +9,7 @@ use crate::engine::{Wait, WaitFor};
 use crate::number::parse_i64;
 use crate::store::value::Stream;
 use crate::store::value::stream::{Entry, StreamId};
+use crate::time::Moment;
 
 /// Stands for `>`, the entries that no consumer of the group has had. No entry can come after it.
 const UNDELIVERED: StreamId = StreamId::MAX;
@@ -16,7 +17,7 @@ const UNDELIVERED: StreamId = StreamId::MAX;
 struct Request<'a> {
     count: usize,
     /// With `BLOCK`: the deadline, if there is one.
-    wait: Option<Option<i64>>,
+    wait: Option<Option<Moment>>,
     /// The names of the group and the consumer.
     reader: Option<(&'a [u8], &'a [u8])>,
     no_ack: bool,

@@ -74,8 +74,8 @@ impl Engine {
     #[cold]
     pub fn log_denial(&self, config: &Config, client: &Client, denial: &Denial, context: &'static str) {
         client.show();
-        let now = self.clock.now();
-        let client = client.handle.describe(self, config, now);
+        let now = self.clock.unix_millis();
+        let client = client.handle.describe(self, config);
         let log = &mut *self.acl.denials.lock();
         log.totals[denial.reason as usize] += 1;
         let is_repeated = |entry: &DenialEntry| {

@@ -48,7 +48,7 @@ impl Ctx<'_> {
     /// Whether what has expired must stay, unseen: during a pause, and on a replica until its primary decides.
     fn only_hides(&self) -> bool {
         let is_write = self.call.command.is_some_and(|command| command.is(Flags::WRITE));
-        (!self.ticket.may_write && self.engine.pause.is_on(self.now()))
+        (!self.ticket.may_write && self.engine.pause.is_on(self.local.now))
             || (self.engine.replication.is_replica() && !is_write)
     }
 
@@ -160,7 +160,7 @@ impl Ctx<'_> {
     /// One bounded step of removing from a held shard what expired before `due_by`. Returns whether there
     /// may be more.
     pub fn expire_some(&mut self, shard: usize, due_by: i64) -> bool {
-        if self.engine.pause.is_on(self.now()) || self.engine.replication.is_replica() {
+        if self.engine.pause.is_on(self.local.now) || self.engine.replication.is_replica() {
             return false;
         }
         let now = self.expiry_time.min(due_by);

@@ -21,6 +21,7 @@ use crate::config::{Config, logging};
 use crate::resp::Reply;
 use crate::store::AccessClock;
 use crate::store::value::Limits;
+use crate::time::Moment;
 
 /// The core's loop, for a command that runs so long that other clients must be answered meanwhile.
 pub trait Host {
@@ -88,7 +89,7 @@ impl<'a> Ctx<'a> {
         Self {
             engine,
             stats: &engine.cores[local.core].stats,
-            access_clock: AccessClock::new(ticket.time, &local.config),
+            access_clock: AccessClock::new(local.now, &local.config),
             client,
             local,
             host: None,
@@ -242,9 +243,14 @@ impl<'a> Ctx<'a> {
         self.ticket.time
     }
 
+    /// The present on the monotonic clock, for timeouts and ages.
+    pub fn moment(&self) -> Moment {
+        self.engine.clock.moment()
+    }
+
     /// Unix microseconds, for `TIME`. Once read, it stands still too.
     pub fn now_micros(&mut self) -> i64 {
-        *self.micros.get_or_insert_with(|| self.engine.clock.now_micros())
+        *self.micros.get_or_insert_with(|| self.engine.clock.unix_micros())
     }
 
     /// The ticket's place in the log, if it has one.
@@ -267,7 +273,7 @@ impl<'a> Ctx<'a> {
         *self.engine.config.lock() = Arc::new(config);
         self.engine.config_version.fetch_add(1, Release);
         self.local.refresh_config(self.engine);
-        self.access_clock = AccessClock::new(self.ticket.time, self.config());
+        self.access_clock = AccessClock::new(self.local.now, self.config());
         self.update_observed();
         self.engine.poke_all();
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use super::{Follower, Replication};
 use crate::config::Endpoint;
 use crate::engine::{Ctx, Shard};
+use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailoverStage {
@@ -20,8 +21,7 @@ pub enum FailoverStage {
 pub struct Failover {
     /// `None` takes the first replica to catch up.
     pub target: Option<Endpoint>,
-    /// Unix milliseconds.
-    pub deadline: Option<i64>,
+    pub deadline: Option<Moment>,
     /// At the deadline, go ahead rather than give up.
     pub is_forced: bool,
     pub stage: FailoverStage,
@@ -64,7 +64,7 @@ impl Ctx<'_> {
 
     pub fn advance_failover(&mut self) {
         let Some(failover) = self.engine.replication.upstream.lock().failover.clone() else { return };
-        let is_late = failover.deadline.is_some_and(|deadline| deadline <= self.now());
+        let is_late = failover.deadline.is_some_and(|deadline| deadline <= self.moment());
         match failover.stage {
             FailoverStage::InProgress => {}
             FailoverStage::Accepted => self.set_failover(None),

@@ -11,6 +11,7 @@ use super::backlog::Backlog;
 use super::follower::{Follower, SyncFile, SyncStage};
 use crate::engine::{Effects, Engine, ShardSet};
 use crate::resp::write_command;
+use crate::time::Moment;
 
 /// Past this, every other mark goes. That only makes `WAIT` later for a replica that is far behind.
 const MARKS_MAX: usize = 4096;
@@ -50,9 +51,9 @@ pub struct Feed {
     asked: u64,
     /// By client id.
     pub followers: BTreeMap<u64, Follower>,
-    /// Unix milliseconds of the last `PING`, and of when there was last a replica.
-    pub pinged_at: i64,
-    pub followed_at: i64,
+    /// When the last `PING` was sent, and when there was last a replica.
+    pub pinged_at: Moment,
+    pub followed_at: Moment,
     exempt_bytes: usize,
 }
 
@@ -243,7 +244,7 @@ impl Feed {
     }
 
     /// Takes a replica's report of the offsets that it has applied, and has synced to its log.
-    pub fn acknowledge(&mut self, client_id: u64, applied: u64, synced: Option<u64>, now: i64) {
+    pub fn acknowledge(&mut self, client_id: u64, applied: u64, synced: Option<u64>, now: Moment) {
         self.mark();
         let ticket_at = |offset| {
             let passed = self.marks.partition_point(|mark| mark.offset <= offset);

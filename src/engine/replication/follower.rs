@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::config::Endpoint;
 use crate::engine::Handle;
 use crate::persist::FileId;
+use crate::time::Moment;
 
 /// What a client has said of itself with `REPLCONF`, before it asks to sync.
 #[derive(Clone, Default)]
@@ -46,13 +47,13 @@ pub struct Follower {
     pub acknowledged_offset: u64,
     /// The last ticket that it has applied, and that it has synced to its own log.
     pub(super) reached: [Option<u64>; 2],
-    /// Unix milliseconds of its last sign of life.
-    pub heard_at: i64,
+    /// Its last sign of life.
+    pub heard_at: Moment,
 }
 
 impl Follower {
     /// It starts out in need of a full sync.
-    pub fn new(handle: Arc<Handle>, announced: Announcement, speaks_psync: bool, now: i64) -> Self {
+    pub fn new(handle: Arc<Handle>, announced: Announcement, speaks_psync: bool, now: Moment) -> Self {
         Self {
             handle,
             announced,
@@ -82,7 +83,7 @@ impl Follower {
         self.endpoint().to_string()
     }
 
-    pub fn lag_seconds(&self, now: i64) -> i64 {
+    pub fn lag_seconds(&self, now: Moment) -> i64 {
         (now - self.heard_at).max(0) / 1000
     }
 }

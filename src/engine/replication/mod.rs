@@ -22,6 +22,7 @@ use super::saving::{Job, Running};
 use super::{Ctx, Engine, Handle, Mode, Peer, ShardSet};
 use crate::config::{Config, Endpoint};
 use crate::persist::snapshot::Snapshot;
+use crate::time::Moment;
 
 /// How far a replica's link to its primary has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,9 +42,9 @@ pub struct Upstream {
     /// From when a socket is handed to a core until that core has closed it.
     pub is_on_core: bool,
     pub handle: Option<Arc<Handle>>,
-    /// Unix milliseconds. `None` if the link has never been up.
-    pub down_since: Option<i64>,
-    pub heard_at: i64,
+    /// `None` if the link has never been up.
+    pub down_since: Option<Moment>,
+    pub heard_at: Moment,
     /// Bytes of the snapshot received so far, and in all if the primary has said.
     pub transfer: (u64, Option<u64>),
     /// Why the last attempt failed, until the link is up.
@@ -105,7 +106,7 @@ impl Replication {
         self.issued.load(Acquire)
     }
 
-    pub fn set_link_state(&self, upstream: &mut Upstream, state: LinkState, now: i64) {
+    pub fn set_link_state(&self, upstream: &mut Upstream, state: LinkState, now: Moment) {
         if std::mem::replace(&mut upstream.state, state) == LinkState::Up {
             upstream.down_since = Some(now);
         }
@@ -114,7 +115,7 @@ impl Replication {
         self.link_is_up.store(state == LinkState::Up, Release);
     }
 
-    pub fn count_good_replicas(&self, feed: &Feed, config: &Config, now: i64) {
+    pub fn count_good_replicas(&self, feed: &Feed, config: &Config, now: Moment) {
         let is_good = |it: &&Follower| it.is_online() && it.lag_seconds(now) <= config.min_replicas_max_lag;
         self.good_replicas.store(feed.followers.values().filter(is_good).count(), Relaxed);
     }
@@ -147,13 +148,13 @@ impl Ctx<'_> {
             let mut upstream = replication.upstream.lock();
             upstream.generation += 1;
             upstream.handle.take().inspect(|handle| self.disconnect(handle));
-            replication.set_link_state(&mut upstream, LinkState::Down, self.now());
+            replication.set_link_state(&mut upstream, LinkState::Down, self.moment());
             (upstream.down_since, upstream.error) = (None, None);
 
             let mut feed = replication.feed.lock();
             if primary.is_none() && feed.is_active() {
                 feed.branch(engine, new_id());
-                (feed.selected, feed.followed_at) = (None, self.now());
+                (feed.selected, feed.followed_at) = (None, self.moment());
             } else if !was_replica {
                 feed.drop_followers(engine);
             }
@@ -190,14 +191,14 @@ impl Ctx<'_> {
                 if !feed.is_active() {
                     let offset = feed.offset();
                     feed.restart(new_id(), offset, 0);
-                    (feed.pinged_at, feed.followed_at) = (self.now(), self.now());
+                    (feed.pinged_at, feed.followed_at) = (self.moment(), self.moment());
                 }
                 sequencer.set_mode(engine, Mode::FEEDING, true);
             }
             feed.cut(sequencer.number_for_feed(engine));
         }
         state.running =
-            Some(Running { job: Job::Sync, started_at: self.now(), snapshot: None, waiters: Vec::new() });
+            Some(Running { job: Job::Sync, started_at: self.moment(), snapshot: None, waiters: Vec::new() });
         Some(self.cut(&mut state))
     }
 

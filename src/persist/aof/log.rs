@@ -11,12 +11,15 @@ use std::io;
 
 use super::frame;
 use crate::persist::{Completion, DiskOp, FileId, Stage, Watermarks};
+use crate::time::Moment;
 
 /// Stops a slow disk from eating the core's memory. At the limit writers wait; nothing is dropped.
 const BACKLOG_BYTES_MAX: usize = 16 << 20;
 const SYNC_PERIOD_MS: i64 = 1000;
 /// Under `everysec`, writers wait once an acknowledged write has gone unsynced for this long.
 const UNSYNCED_MS_MAX: i64 = 2 * SYNC_PERIOD_MS;
+/// Writes this close together are taken to be of one age.
+const UNSYNCED_GRAIN_MS: i64 = 50;
 const RETRY_MS: i64 = 100;
 /// How long a synced write may go without a later frame that says so.
 const SEAL_DELAY_MS: i64 = 100;
@@ -61,7 +64,8 @@ pub enum LogOrder {
 pub struct LogTurn<'a> {
     pub watermarks: &'a Watermarks,
     pub policy: SyncPolicy,
-    pub now: i64,
+    pub now: Moment,
+    pub unix_now: i64,
     /// The next group is to wait for more frames.
     pub is_gathering: bool,
 }
@@ -103,10 +107,11 @@ pub struct Log {
     last_sequence: u64,
     /// The highest synced watermark that a frame of this core records.
     recorded: u64,
-    last_write_at: i64,
-    last_sync_at: i64,
-    /// A write and its time, watched until it is synced.
-    probe: Option<(u64, i64)>,
+    last_write_at: Moment,
+    last_sync_at: Moment,
+    /// Under `everysec`, the written watermark over time, oldest first, as far as it is not synced. Each entry has
+    /// the last sequence number of a period, and when that period's first write was seen.
+    unsynced_since: VecDeque<(u64, Moment)>,
     appended_bytes: u64,
 }
 
@@ -176,8 +181,8 @@ impl Log {
         self.filling.frames.capacity() + self.spare.capacity() + self.lent_bytes
     }
 
-    pub fn release_idle_buffers(&mut self, now: i64) {
-        if self.backlog_bytes() == 0 && !(0..IDLE_MS).contains(&(now - self.last_write_at)) {
+    pub fn release_idle_buffers(&mut self, now: Moment) {
+        if self.backlog_bytes() == 0 && now - self.last_write_at >= IDLE_MS {
             self.filling.frames.shrink_to_fit();
             self.spare.shrink_to_fit();
         }
@@ -185,9 +190,9 @@ impl Log {
 
     /// Whether new writes must wait for the disk.
     #[inline]
-    pub fn is_behind(&self, now: i64) -> bool {
+    pub fn is_behind(&self, now: Moment) -> bool {
         self.backlog_bytes() > BACKLOG_BYTES_MAX
-            || self.probe.is_some_and(|(_, at)| now - at > UNSYNCED_MS_MAX)
+            || self.unsynced_since.front().is_some_and(|(_, since)| now - *since > UNSYNCED_MS_MAX)
     }
 
     pub fn fault(&self) -> Option<&io::Error> {
@@ -250,8 +255,7 @@ impl Log {
         let mut progress =
             Progress { watermark_rose: self.publish_floors(turn.watermarks), order_is_done: false };
         let synced = turn.watermarks.reached(Stage::Synced);
-        self.probe = self.probe.or(Some((self.last_sequence, turn.now)));
-        self.probe.take_if(|(sequence, _)| *sequence <= synced || turn.policy != SyncPolicy::EverySecond);
+        self.track_unsynced(turn, synced);
         if self.obey(synced, &mut submit) {
             progress.order_is_done = true;
             progress.watermark_rose |= self.publish_floors(turn.watermarks);
@@ -267,13 +271,27 @@ impl Log {
             _ if self.order.is_some() => self.writing.is_none(),
             SyncPolicy::Always if self.dirty.flatten().is_some() => true,
             SyncPolicy::Never => false,
-            _ => !(0..SYNC_PERIOD_MS).contains(&(turn.now - self.last_sync_at)),
+            _ => turn.now - self.last_sync_at >= SYNC_PERIOD_MS,
         };
         if is_due && self.dirty.is_some() && self.syncing.is_none() && self.doubted[1].is_none() {
             (self.syncing, self.last_sync_at) = (self.dirty.take(), turn.now);
             submit(DiskOp::Sync { file: segment.file });
         }
         progress
+    }
+
+    /// It follows the writes of all cores, since a loss of power takes whatever comes after the first unsynced one.
+    fn track_unsynced(&mut self, turn: &LogTurn<'_>, synced: u64) {
+        if turn.policy != SyncPolicy::EverySecond {
+            return self.unsynced_since.clear();
+        }
+        let written = turn.watermarks.reached(Stage::Written);
+        match self.unsynced_since.back_mut() {
+            Some((last, _)) if *last == written => {}
+            Some((last, since)) if turn.now - *since < UNSYNCED_GRAIN_MS => *last = written,
+            _ => self.unsynced_since.push_back((written, turn.now)),
+        }
+        while self.unsynced_since.pop_front_if(|(last, _)| *last <= synced).is_some() {}
     }
 
     fn syncs_small_group(&self, turn: &LogTurn<'_>) -> bool {
@@ -288,7 +306,7 @@ impl Log {
         submit: &mut impl FnMut(DiskOp),
     ) {
         let (now, wants_filler) = (turn.now, self.syncs_small_group(turn) && self.order.is_none());
-        let has_rested = |millis| !(0..millis).contains(&(now - self.last_write_at));
+        let has_rested = |millis| now - self.last_write_at >= millis;
         let (mut group, start) = if self.unfinished.is_some() {
             if self.write_error.is_some() && !has_rested(RETRY_MS) {
                 return;
@@ -304,7 +322,7 @@ impl Log {
                 }
             };
             if self.filling.frames.is_empty() && wants_seal && self.doubted[1].is_none() {
-                frame::append(&mut self.filling.frames, frame::SEAL, now, &[]);
+                frame::append(&mut self.filling.frames, frame::SEAL, turn.unix_now, &[]);
             }
             if self.filling.frames.is_empty() {
                 return;

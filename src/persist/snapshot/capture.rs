@@ -173,9 +173,7 @@ impl Output {
         let mut meta = KeyMeta { key: entry.key(), deadline: entry.deadline(), ..KeyMeta::default() };
         match cut.usage {
             Usage::Nothing => {}
-            Usage::IdleTime(clock) => {
-                meta.idle_seconds = Some(clock.idle_seconds_at_cut(entry.access()).into())
-            }
+            Usage::IdleTime(clock) => meta.idle_seconds = Some(clock.idle_seconds(entry.access()).into()),
             Usage::Frequency(clock) => meta.frequency = Some(clock.frequency(entry.access())),
         }
         if let Some(value) = large {

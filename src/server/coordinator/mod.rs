@@ -21,6 +21,7 @@ use crate::persist::aof::LogOrder;
 use crate::persist::snapshot::{Reservation, Snapshot, write_snapshot};
 use crate::persist::{Completion, Disk, Exchange, until};
 use crate::resp::Reply;
+use crate::time::Moment;
 use rewrite::LogFiles;
 
 /// After a failure, how long a job that nobody asked for waits before it tries again.
@@ -126,7 +127,7 @@ impl Task {
     }
 
     fn next(&mut self) -> Option<Next> {
-        let (engine, now) = (self.engine.clone(), self.engine.clock.now());
+        let (engine, now) = (self.engine.clone(), self.engine.clock.moment());
         self.local.refresh_config(&engine);
         let mut state = engine.saving.state();
         if let Some(job) = state.job() {
@@ -167,7 +168,7 @@ impl Task {
         engine.saving.state().job().map(Next::Run)
     }
 
-    fn save_is_due(&self, state: &SaveState, now: i64) -> bool {
+    fn save_is_due(&self, state: &SaveState, now: Moment) -> bool {
         let (changes, seconds) =
             (self.engine.unsaved_changes(state), (now - state.last_save_at).max(0) as u64 / 1000);
         let is_reached =
@@ -177,7 +178,7 @@ impl Task {
         (is_reached || must_retry) && has_rested(&state.saves, now, RETRY_MS)
     }
 
-    fn rewrite_is_due(&self, state: &SaveState, now: i64) -> bool {
+    fn rewrite_is_due(&self, state: &SaveState, now: Moment) -> bool {
         let config = &self.local.config;
         if config.appendonly && (self.log.is_none() || state.log_needs_rewrite()) {
             return has_rested(&state.rewrites, now, URGENT_RETRY_MS);
@@ -194,7 +195,7 @@ impl Task {
 
     /// `None` if some latch is held for long.
     fn with_all_shards<R>(&mut self, work: impl FnOnce(&mut Ctx<'_>) -> R) -> Option<R> {
-        self.local.now = self.engine.clock.now();
+        self.local.read_clocks(&self.engine);
         let plan = Plan::new(self.engine.all_shards(), Flags::ALL_SHARDS);
         let mut borrowed = self.engine.borrow(plan, &mut self.local).ok()?;
         self.chores.borrow_mut().append(&mut self.local.chores);
@@ -253,8 +254,8 @@ impl Task {
         let (job, waiters) = self.end_job(&mut state, outcome.is_ok());
         match &outcome {
             Ok(_) => {
-                (state.last_save_at, state.changes_at_last_save) =
-                    (self.engine.clock.now(), snapshot.cut.changes);
+                state.note_save(&self.engine.clock);
+                state.changes_at_last_save = snapshot.cut.changes;
                 tracing::info!("DB saved on disk");
             }
             Err(error) => tracing::warn!("Cannot save {}: {error}", path.display()),
@@ -273,7 +274,7 @@ impl Task {
     }
 
     fn end_job(&self, state: &mut SaveState, succeeded: bool) -> (Job, Vec<Arc<Handle>>) {
-        let (running, now) = (state.running.take().expect("a job is running"), self.engine.clock.now());
+        let (running, now) = (state.running.take().expect("a job is running"), self.engine.clock.moment());
         let history = match running.job {
             Job::Save | Job::BackgroundSave => &mut state.saves,
             Job::Rewrite => &mut state.rewrites,
@@ -343,7 +344,7 @@ impl Task {
                 self.with_all_shards(|ctx| match wanted {
                     Job::Rewrite => {
                         let mut state = ctx.engine.saving.state();
-                        state.running.is_none().then(|| state.begin_rewrite(ctx.now())).is_some()
+                        state.running.is_none().then(|| state.begin_rewrite(ctx.moment())).is_some()
                     }
                     _ => ctx.begin_save(wanted, None),
                 })
@@ -358,6 +359,6 @@ impl Task {
     }
 }
 
-fn has_rested(history: &History, now: i64, millis: i64) -> bool {
-    history.failures_in_a_row == 0 || !(0..millis).contains(&(now - history.last_ended_at))
+fn has_rested(history: &History, now: Moment, millis: i64) -> bool {
+    history.failures_in_a_row == 0 || now - history.last_ended_at >= millis
 }

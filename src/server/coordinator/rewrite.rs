@@ -46,7 +46,7 @@ impl Task {
     pub(super) async fn open_log(&mut self, recovered: Recovered) -> io::Result<()> {
         let Some(log) = recovered.log else {
             if self.local.config.appendonly {
-                self.engine.saving.state().begin_rewrite(self.engine.clock.now());
+                self.engine.saving.state().begin_rewrite(self.engine.clock.moment());
                 self.rewrite().await?;
                 self.engine.saving.state().rewrites = Default::default();
             }

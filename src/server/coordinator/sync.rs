@@ -86,7 +86,7 @@ impl Task {
             state.resync.take_if(|asked| *asked != Resync::Asked { generation });
             let begins = state.resync.is_some() && state.running.is_none();
             if begins {
-                state.loading_started_at = ctx.now();
+                state.loading_started_at = ctx.moment();
                 saving.load_progress.iter().for_each(|bytes| bytes.store(0, Relaxed));
                 saving.set_loading(true);
                 ctx.readmit_clients();
@@ -104,7 +104,7 @@ impl Task {
         }
         engine.freeze_writes(true);
         let (last, deadline) =
-            (replication.issued(), engine.clock.now() + engine.config().shutdown_timeout * 1000);
+            (replication.issued(), engine.clock.moment() + engine.config().shutdown_timeout * 1000);
         engine.ask_replicas_about(last);
         engine.saving.state().shutdown_awaits_replicas = true;
         until(|| {
@@ -116,7 +116,7 @@ impl Task {
             let online = feed.followers.values().filter(|it| it.is_online() && it.speaks_psync).count();
             let behind = online.saturating_sub(feed.count_reached(last, false));
             let is_urgent = state.shutdown.as_ref().is_some_and(|later| later.is_immediate);
-            if behind > 0 && !is_urgent && engine.clock.now() < deadline {
+            if behind > 0 && !is_urgent && engine.clock.moment() < deadline {
                 return None;
             }
             if behind > 0 {

@@ -76,7 +76,7 @@ impl<'a> Loader<'a> {
     fn borrow<R>(&mut self, flags: Flags, work: impl FnOnce(&mut Ctx<'_>) -> R) -> R {
         let plan = Plan::new(self.engine.all_shards(), Flags::ALL_SHARDS | flags);
         loop {
-            self.local.now = self.engine.clock.now();
+            self.local.read_clocks(self.engine);
             if let Ok(mut borrowed) = self.engine.borrow(plan, &mut self.local) {
                 let mut ctx = borrowed.context(&mut self.local, &mut self.client);
                 ctx.begin_replay();

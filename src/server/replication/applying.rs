@@ -15,6 +15,7 @@ use crate::persist::Stage;
 use crate::resp::{Parser, Reply, Request, RequestLimits, write_command};
 use crate::server::connection::Connection;
 use crate::server::{Token, Turn};
+use crate::time::Moment;
 
 const RUN_COMMANDS_MAX: usize = 64;
 const REPORT_PERIOD_MS: i64 = 1000;
@@ -27,7 +28,7 @@ pub struct Applying {
     /// How much of an unfinished transaction at the start of the input is known to be whole commands.
     scanned: usize,
     is_asked: bool,
-    reported_at: i64,
+    reported_at: Moment,
     /// Offsets that are applied, each with the sequence number that the log must sync for it.
     unsynced: VecDeque<(u64, u64)>,
     synced: Option<u64>,
@@ -255,7 +256,7 @@ impl Turn<'_> {
                 .load(Acquire)
                 .then(|| (engine.watermarks.issued(), engine.watermarks.reached(Stage::Synced))),
         );
-        let is_due = !(0..REPORT_PERIOD_MS).contains(&(now - applying.reported_at));
+        let is_due = now - applying.reported_at >= REPORT_PERIOD_MS;
         if !(std::mem::take(&mut applying.is_asked) || is_due || applying.synced != synced_before) {
             return;
         }

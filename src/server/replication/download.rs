@@ -61,7 +61,7 @@ fn receive(wire: &mut Wire<'_>, disk: &Disk, file: FileId) -> Result<(), Failure
         piece.truncate(count);
         block_on(disk.write_all(file, stored, piece), || {}).map_err(unstorable)?;
         stored += count as u64;
-        let now = wire.engine.clock.now();
+        let now = wire.engine.clock.moment();
         wire.update(|upstream| (upstream.transfer, upstream.heard_at) = ((stored, len), now))?;
         if end.is_some() {
             return Ok(());

@@ -9,6 +9,7 @@ use crate::engine::{ShardSet, Ticket};
 use crate::persist::{Completion, DiskOp};
 use crate::server::connection::Connection;
 use crate::server::{DiskUser, Token, Turn};
+use crate::time::Moment;
 
 /// As much as a core can receive in one turn, so that a replica can keep up.
 const BUFFERED_BYTES_MAX: usize = 4 << 20;
@@ -22,7 +23,7 @@ pub struct Feeding {
     sent: Option<u64>,
     /// The file that a read is in flight on, which must stay open for it.
     reading: Option<Arc<SyncFile>>,
-    kept_alive_at: i64,
+    kept_alive_at: Moment,
 }
 
 impl Turn<'_> {
@@ -121,7 +122,7 @@ impl Turn<'_> {
             SyncStage::Online => return,
             SyncStage::Sending(snapshot) => snapshot,
             _ => {
-                if !(0..KEEPALIVE_MS).contains(&(now - feeding.kept_alive_at)) {
+                if now - feeding.kept_alive_at >= KEEPALIVE_MS {
                     feeding.kept_alive_at = now;
                     out.reply.raw(b"\n");
                 }

@@ -54,7 +54,7 @@ pub fn follow_primaries(engine: &Engine, apart: impl Fn(&mut (dyn FnMut() + Send
                 tracing::warn!("Cannot sync with the primary {primary}: {reason}");
             }
             upstream.error = Some(reason);
-            replication.set_link_state(&mut upstream, LinkState::Down, engine.clock.now());
+            replication.set_link_state(&mut upstream, LinkState::Down, engine.clock.moment());
             end_failover(engine, &mut upstream, FailoverStage::Failed);
         }
         replication.upstream_changed.wait_while_for(&mut upstream, |it| it.generation == generation, pause);

@@ -71,7 +71,7 @@ impl Turn<'_> {
         }
         feed.followed_at = now;
         // A failover waits for the offset to stand still.
-        let is_due = !(0..config.repl_ping_replica_period * 1000).contains(&(now - feed.pinged_at));
+        let is_due = now - feed.pinged_at >= config.repl_ping_replica_period * 1000;
         if is_due && !self.engine.pause.is_on(now) {
             feed.pinged_at = now;
             feed.say(&["PING"]);

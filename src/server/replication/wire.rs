@@ -7,6 +7,7 @@ use crate::config::Endpoint;
 use crate::engine::replication::{LinkState, Stream, Upstream};
 use crate::engine::{Engine, Link};
 use crate::resp::write_command;
+use crate::time::Moment;
 
 /// A change of primary waits for a connect, so it gets less than `repl-timeout` and is simply tried again.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -35,7 +36,7 @@ pub struct Wire<'a> {
     link: Box<dyn Link>,
     /// Received, and not yet taken.
     pub input: Vec<u8>,
-    kept_alive_at: i64,
+    kept_alive_at: Moment,
 }
 
 impl<'a> Wire<'a> {
@@ -43,7 +44,7 @@ impl<'a> Wire<'a> {
         let mut link =
             engine.dial(&primary.host, primary.port, CONNECT_TIMEOUT, engine.config().tls_replication)?;
         link.set_timeout(POLL)?;
-        Ok(Self { engine, generation, link, input: Vec::new(), kept_alive_at: engine.clock.now() })
+        Ok(Self { engine, generation, link, input: Vec::new(), kept_alive_at: engine.clock.moment() })
     }
 
     /// Changes the shared state, unless that now belongs to another primary.
@@ -58,7 +59,7 @@ impl<'a> Wire<'a> {
 
     pub fn enter(&self, state: LinkState) -> Result<(), Failure> {
         self.update(|upstream| {
-            self.engine.replication.set_link_state(upstream, state, self.engine.clock.now())
+            self.engine.replication.set_link_state(upstream, state, self.engine.clock.moment())
         })
     }
 
@@ -96,7 +97,7 @@ impl<'a> Wire<'a> {
                     if let text @ [_, ..] = line.trim_ascii_end() {
                         return Ok(String::from_utf8_lossy(text).replace(char::is_control, " "));
                     }
-                    self.update(|upstream| upstream.heard_at = self.engine.clock.now())?;
+                    self.update(|upstream| upstream.heard_at = self.engine.clock.moment())?;
                 }
                 None if self.input.len() > LINE_BYTES_MAX => {
                     return Err(Failure::Link("the primary does not speak Redis's protocol".into()));
@@ -119,7 +120,7 @@ impl<'a> Wire<'a> {
 
     /// Tells the primary now and then that this replica is at work. A broken link shows later by itself.
     pub fn keep_alive(&mut self) {
-        let now = self.engine.clock.now();
+        let now = self.engine.clock.moment();
         if !(0..KEEPALIVE_MS).contains(&(now - self.kept_alive_at)) {
             self.kept_alive_at = now;
             let _ = self.link.write(b"\n");
