@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use super::{script, table};
-use crate::config::Config;
-use crate::engine::{Client, Engine, Flags, Group, Local, Plan, Queued, Traits};
+use crate::config::{AppendFsync, Config};
+use crate::engine::{Client, Engine, Flags, Group, Local, LogState, Plan, Queued, Traits};
 
 /// How much of a client's words an error repeats.
 const QUOTED_BYTES_MAX: usize = 128;
@@ -150,27 +150,65 @@ pub fn check_memory(local: &Local, flags: Flags) -> Outcome {
     Ok(())
 }
 
-/// Whether a command must wait for the end of the `CLIENT PAUSE` that is on.
+/// Why a command that was admitted cannot run yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delay {
+    Pause,
+    /// Under `appendfsync always`, a write waits until the log has its first base.
+    LogIsStarting,
+    KeyInTransit,
+}
+
+/// Whether [`delay`] can be anything but `None`.
+#[inline]
+pub fn may_be_delayed(engine: &Engine, local: &Local) -> bool {
+    engine.pause.is_on(local.now) || log_is_starting(engine, &local.config) || !engine.in_transit.is_empty()
+}
+
+#[inline]
+fn log_is_starting(engine: &Engine, config: &Config) -> bool {
+    engine.log.get() == LogState::Starting && config.appendfsync == AppendFsync::Always
+}
+
 #[cold]
-pub fn is_paused(engine: &Engine, client: &Client, command: &Command, args: Args<'_>) -> bool {
+pub fn delay(
+    engine: &Engine,
+    local: &Local,
+    client: &Client,
+    command: &Command,
+    args: Args<'_>,
+) -> Option<Delay> {
+    let any = |holds: &dyn Fn(&Command, Args<'_>) -> bool| {
+        holds(command, args)
+            || queue_of(client, command)
+                .any(|queued| Args::with(&queued.words, |args| holds(queued.command, args)))
+    };
     let writes = |command: &Command, args: Args<'_>| match command.group {
         Group::Scripting if command.is(Flags::MAY_WRITE) => {
             !script::declares_no_writes(engine, command, args)
         }
-        Group::PubSub => command.name.ends_with("publish"),
         _ => command.is(Flags::WRITE) || command.flags.contains(Flags::READONLY | Flags::MAY_WRITE),
     };
-    let mut queue = queue_of(client, command);
-    !client.traits.intersects(Traits::REPLICA | Traits::MASTER)
-        && (engine.pause.stops_reads(engine.clock.moment())
-            || writes(command, args)
-            || queue.any(|queued| Args::with(&queued.words, |args| writes(queued.command, args))))
+    let publishes =
+        |command: &Command, _: Args<'_>| command.group == Group::PubSub && command.name.ends_with("publish");
+    let is_paused = || engine.pause.stops_reads(local.now) || any(&writes) || any(&publishes);
+    if client.traits.intersects(Traits::REPLICA | Traits::MASTER) {
+        None
+    } else if engine.pause.is_on(local.now) && is_paused() {
+        Some(Delay::Pause)
+    } else if client.transaction.is_some() && !command.is(Flags::NOT_QUEUED) {
+        None
+    } else if log_is_starting(engine, &local.config) && any(&writes) {
+        Some(Delay::LogIsStarting)
+    } else {
+        any(&|command, args| engine.in_transit.concerns(command, args)).then_some(Delay::KeyInTransit)
+    }
 }
 
 /// Refuses a write that could not be kept.
 #[inline]
 pub fn check_disk(engine: &Engine, config: &Config) -> Outcome {
-    if let Some(fault) = engine.saving.log_fault() {
+    if let Some(fault) = engine.log_failure() {
         return Err(CommandError::line(format!("MISCONF Errors writing to the AOF file: {fault}")));
     }
     if engine.saving.last_save_failed() && config.stop_writes_on_bgsave_error && !config.save.is_empty() {

@@ -11,7 +11,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("config|get", -3, get, "admin noscript loading stale", Keys::NONE).doc("2.0.0", "Gives the settings that match patterns."),
     Command::new("config|set", -4, set, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Changes settings, all or none."),
     Command::new("config|resetstat", 2, resetstat, "admin noscript loading stale all_shards", Keys::NONE).doc("2.0.0", "Zeroes the counters of INFO."),
-    Command::new("config|rewrite", 2, rewrite, "admin noscript loading stale", Keys::NONE).doc("2.8.0", "Writes the running settings to the configuration file."),
+    Command::new("config|rewrite", 2, rewrite, "admin noscript loading stale answers_later", Keys::NONE).doc("2.8.0", "Writes the running settings to the configuration file."),
     help::row("config|help", "5.0.0"),
 ];
 
@@ -61,16 +61,19 @@ fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
 }
 
 fn rewrite(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let mut config = Config::clone(&ctx.engine.config());
-    super::acl::update_user_lines(ctx.engine, &mut config);
-    let origin =
-        config.origin.as_ref().ok_or(CommandError::Message("The server is running without a config file"))?;
-    origin.rewrite(&config).map_err(|reason| {
-        tracing::warn!("CONFIG REWRITE failed: {reason}");
-        CommandError::formatted(format_args!("Rewriting config file: {reason}"))
-    })?;
-    out.ok();
-    Ok(())
+    let origin = ctx
+        .config()
+        .origin
+        .clone()
+        .ok_or(CommandError::Message("The server is running without a config file"))?;
+    ctx.answer_later(out, move |engine| {
+        let mut config = Config::clone(&engine.config());
+        super::acl::update_user_lines(engine, &mut config);
+        origin.rewrite(&config).map_err(|reason| {
+            tracing::warn!("CONFIG REWRITE failed: {reason}");
+            CommandError::formatted(format_args!("Rewriting config file: {reason}"))
+        })
+    })
 }
 
 fn resetstat(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {

@@ -45,7 +45,7 @@ mod transaction;
 mod wait;
 
 pub use acl::load_access;
-pub use admission::{admit, enqueue, is_paused, refuse, resolve};
+pub use admission::{Delay, admit, delay, enqueue, may_be_delayed, refuse, resolve};
 pub use cluster::load_node_id;
 
 /// What every family needs.

@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use super::replay::{self, Replay};
+use crate::engine::LogEvent;
 use crate::persist::aof::Layout;
 use crate::persist::snapshot::Reservation;
 use crate::persist::{LoadError, Origin, Reading, Stage};
@@ -27,6 +28,8 @@ pub fn reload(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     }
     load(ctx, &Origin::Dump(path), keeps_data, merges).map_err(|error| refusal("the RDB dump", &error))?;
     if skips_save && ctx.sequence().is_some() {
+        ctx.engine.log.note(LogEvent::Outdated);
+        ctx.readmit_clients();
         ctx.engine.schedule(|state| state.rewrite_is_scheduled = true);
     }
     out.ok();

@@ -5,6 +5,7 @@ use crate::config::Endpoint;
 use crate::engine::replication::{Failover, FailoverStage, Follower, LinkState, SyncStage};
 use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Mail, Replies, Traits};
+use crate::persist::rdb;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -44,7 +45,7 @@ fn replicaof(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn psync(ctx: &mut Ctx<'_>, args: Args<'_>, _: &mut Reply) -> Outcome {
+fn psync(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let (replication, next_byte) = (&ctx.engine.replication, args.integer(2)?);
     if args.len() > 3 && args.is(3, "FAILOVER") {
         if !replication.is_replica() {
@@ -55,15 +56,15 @@ fn psync(ctx: &mut Ctx<'_>, args: Args<'_>, _: &mut Reply) -> Outcome {
         }
         ctx.follow(None);
     }
-    attach(ctx, Some((args[1], next_byte)))
+    attach(ctx, Some((args[1], next_byte)), out)
 }
 
-fn sync(ctx: &mut Ctx<'_>, _: Args<'_>, _: &mut Reply) -> Outcome {
-    attach(ctx, None)
+fn sync(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
+    attach(ctx, None, out)
 }
 
 /// Makes the client a replica. From here on it gets no replies: its core sends it the stream instead.
-fn attach(ctx: &mut Ctx<'_>, position: Option<(&[u8], i64)>) -> Outcome {
+fn attach(ctx: &mut Ctx<'_>, position: Option<(&[u8], i64)>, out: &mut Reply) -> Outcome {
     let (engine, handle) = (ctx.engine, ctx.client.handle.clone());
     if ctx.client.traits.contains(Traits::REPLICA) {
         return Ok(());
@@ -74,8 +75,15 @@ fn attach(ctx: &mut Ctx<'_>, position: Option<(&[u8], i64)>) -> Outcome {
     if engine.replication.is_stale() {
         return Err(CommandError::line("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    ctx.leave_hub();
     let announced = ctx.client.announced.take().unwrap_or_default();
+    if let Some(wants_functions) = announced.wants_no_keys {
+        if !announced.wants_only_snapshot {
+            return Err(CommandError::Message("A filtered snapshot needs REPLCONF rdb-only 1"));
+        }
+        send_without_keys(ctx, wants_functions, position.is_some(), out);
+        return Ok(());
+    }
+    ctx.leave_hub();
     let mut follower = Follower::new(handle.clone(), *announced, position.is_some(), ctx.moment());
     let mut feed = engine.replication.feed.lock();
     // The protocol counts bytes from 1.
@@ -101,6 +109,22 @@ fn attach(ctx: &mut Ctx<'_>, position: Option<(&[u8], i64)>) -> Outcome {
     Ok(())
 }
 
+/// What `redis-cli --functions-rdb` asks for. It is small, and so needs no job.
+fn send_without_keys(ctx: &mut Ctx<'_>, wants_functions: bool, speaks_psync: bool, out: &mut Reply) {
+    let (mut encoder, mut records) = (rdb::Encoder::new(ctx.config().rdbcompression), Vec::new());
+    let libraries = ctx.engine.scripts.libraries.lock();
+    libraries.iter().filter(|_| wants_functions).for_each(|source| encoder.function(&mut records, source));
+    let mut file = [&rdb::header(encoder.version())[..], &records, &[rdb::EOF]].concat();
+    file.extend(rdb::Checksum::of(&file).value().to_le_bytes());
+    if speaks_psync {
+        let feed = ctx.engine.replication.feed.lock();
+        out.status(format!("FULLRESYNC {} {}", feed.id, feed.offset()));
+    }
+    out.raw(format!("${}\r\n", file.len()).as_bytes());
+    out.raw(&file);
+    ctx.client.quitting = true;
+}
+
 fn replconf(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if args.len().is_multiple_of(2) {
         return Err(CommandError::Syntax);
@@ -112,6 +136,13 @@ fn replconf(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
             b"ip-address" => announced.host = Some(host_name(args[at])?),
             b"capa" => announced.knows_psync2 |= args.is(at, "psync2"),
             b"rdb-only" => announced.wants_only_snapshot = args.integer_in(at, 0..=1)? == 1,
+            b"rdb-filter-only" => {
+                let mut kinds = args[at].split(|&byte| byte == b' ').filter(|kind| !kind.is_empty());
+                if let Some(kind) = kinds.clone().find(|kind| !kind.eq_ignore_ascii_case(b"functions")) {
+                    return Err(CommandError::quoting(&[b"Unsupported rdb-filter-only option: ", kind]));
+                }
+                announced.wants_no_keys = Some(kinds.next().is_some());
+            }
             // Valkey's replicas give theirs. Snapshots are in the oldest format that holds the data anyway.
             b"version" => {}
             // Neither has a reply.

@@ -230,7 +230,7 @@ impl Ctx<'_> {
                 let client = &waiter.client;
                 if client.db != db || !waiter.kind.is_woken_by(type_name) || client.handle.is_closed() {
                     position += 1;
-                } else if !self.ticket.may_write || !self.holds(waiter.span) {
+                } else if !self.ticket.may_write || !self.holds(waiter.span) || self.is_in_transit(&waiter) {
                     self.local.chores.push(Chore::Serve { db, key });
                     break;
                 } else if !self.serve(&waiter) {
@@ -238,6 +238,11 @@ impl Ctx<'_> {
                 }
             }
         }
+    }
+
+    fn is_in_transit(&self, waiter: &Waiter) -> bool {
+        let in_transit = &self.engine.in_transit;
+        !in_transit.is_empty() && Args::with(&waiter.words, |args| in_transit.concerns(waiter.command, args))
     }
 
     /// Returns whether the waiter's command ended.

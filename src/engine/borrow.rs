@@ -48,7 +48,7 @@ impl Plan {
     /// Whether it can change the rules for posting, or keep its latches for long.
     #[inline]
     fn is_fence(self) -> bool {
-        self.flags.contains(Flags::ALL_SHARDS)
+        self.flags.intersects(Flags::ALL_SHARDS | Flags::ANSWERS_LATER)
             || (self.flags.contains(Flags::BLOCKING) && self.shards.is_several())
     }
 }

@@ -45,6 +45,8 @@ bitflags::bitflags! {
         const SUBSCRIBER = 1 << 22;
         /// In ACL's `@dangerous` although it is not `ADMIN`.
         const DANGEROUS = 1 << 23;
+        /// It waits for a file or for another server, and only its own client waits with it.
+        const ANSWERS_LATER = 1 << 24;
     }
 }
 

@@ -3,7 +3,6 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
 
 use super::saving::{COORDINATING_CORE, Job};
 use super::{CommandError, Ctx, Engine, Outcome};
@@ -26,7 +25,7 @@ pub struct Acknowledgements {
 impl Acknowledgements {
     fn is_synced(self, engine: &Engine, config: &Config) -> bool {
         config.appendonly
-            && engine.saving.log_is_whole.load(Acquire)
+            && engine.log.is_on()
             && self.sequence <= Some(engine.watermarks.reached(Stage::Synced))
     }
 

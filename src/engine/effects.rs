@@ -5,7 +5,7 @@ use crate::resp::write_command;
 /// A buffer that grew past this is not kept for reuse.
 const KEPT_BYTES_MAX: usize = 1 << 20;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Effects {
     bytes: Vec<u8>,
     db: usize,
@@ -35,6 +35,10 @@ impl Effects {
     pub fn shrink_to_fit(&mut self) {
         self.bytes.shrink_to_fit();
         self.messages.shrink_to_fit();
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.bytes.capacity() + self.messages.iter().map(|(_, message)| message.capacity()).sum::<usize>()
     }
 
     /// How many commands have been pushed.

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::{Client, Ctx, Effects, Engine, Flags, Handle, Plan, ShardSet, Victims, Waiter};
+use super::{
+    Arrivals, BlockingJob, Client, Ctx, Effects, Engine, Flags, Handle, Migration, Plan, ShardSet, Shipment,
+    Victims, Waiter,
+};
 use crate::config::Config;
 use crate::store::value::Limits;
 use crate::time::Moment;
@@ -22,6 +25,9 @@ pub struct Local {
     pub random: fastrand::Rng,
     pub effects: Effects,
     pub chores: Vec<Chore>,
+    /// What commands have begun, for the core to carry on once their latches are free.
+    pub blocking_jobs: Vec<BlockingJob>,
+    pub migrations: Vec<(Migration, Shipment)>,
     /// Cores that this one has left work for. Poking them once, at the end of the turn, spares wake-ups.
     pub unpoked: ShardSet,
     pub victims: Victims,
@@ -44,6 +50,8 @@ impl Local {
             random: fastrand::Rng::with_seed(engine.seed.wrapping_add(core as u64) ^ engine.clock.stamp()),
             effects: Effects::default(),
             chores: Vec::new(),
+            blocking_jobs: Vec::new(),
+            migrations: Vec::new(),
             unpoked: ShardSet::EMPTY,
             victims: Victims::default(),
             is_out_of_memory: false,
@@ -97,12 +105,14 @@ pub enum Chore {
     },
     /// Take a closed connection out of every registry.
     Forget(Box<Client>),
+    EndMigration(Box<(Migration, Arrivals)>),
 }
 
 impl Chore {
     pub fn plan(&self, engine: &Engine) -> Plan {
         match self {
             Self::Serve { .. } => Plan::new(engine.all_shards(), Flags::MAY_WRITE),
+            Self::EndMigration(ended) => Plan::new(ended.0.shards, Flags::MAY_WRITE),
             Self::TimeOut(waiter) => Plan::new(waiter.span, Flags::empty()),
             Self::Unwatch { key, .. } => Plan::new(ShardSet::of(engine.shard_of(key)), Flags::empty()),
             Self::Forget(client) => {
@@ -118,6 +128,7 @@ impl Chore {
     pub fn run(self, ctx: &mut Ctx<'_>) {
         match self {
             Self::Serve { db, key } => ctx.serve_waiters_of(db, key),
+            Self::EndMigration(ended) => ctx.end_migration(ended),
             Self::TimeOut(waiter) => drop(ctx.time_out(&waiter)),
             Self::Unwatch { handle, key, generation } => ctx.remove_watcher(&handle, &key, generation),
             Self::Forget(mut client) => {

@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use parking_lot::Mutex;
 
-use super::Peer;
-use super::replication::Stream;
+use super::{Command, CommandError, Peer};
 use crate::persist::aof::LogOrder;
 
 pub enum Mail {
@@ -23,8 +22,8 @@ pub enum Mail {
         token: usize,
         client_id: u64,
     },
-    /// The primary's stream, for this core to apply.
-    Follow(Box<Stream>),
+    /// A command of one of its clients has failed on a helper thread, which may not write the core's counters.
+    CountFailure(&'static Command, CommandError),
     Log(LogOrder),
 }
 

@@ -24,11 +24,13 @@ mod effects;
 mod error;
 mod eviction;
 mod hub;
+mod late_reply;
 mod latency;
 mod local;
+mod log_state;
 mod mail;
+mod migration;
 mod monitoring;
-mod network;
 mod pause;
 pub mod post;
 mod profile;
@@ -65,9 +67,10 @@ pub use eviction::{Exempt, Relief, Victims, reserve_for};
 pub use hub::{Channels, Hub};
 pub use latency::{Durations, Spikes, Timings};
 pub use local::{Chore, Local};
+pub use log_state::{LogEvent, LogState, LogStatus};
 pub use mail::{Mail, Mailbox};
+pub use migration::{Arrivals, KeysInTransit, Migration, Shipment};
 pub use monitoring::SlowLog;
-pub use network::{Link, Network};
 pub use pause::Pause;
 pub use profile::{ClientKind, Profile, Traits};
 pub use scripts::{LongScript, Scripts};
@@ -114,8 +117,8 @@ pub struct Engine {
     pub slow_log: Mutex<SlowLog>,
     pub clock: Clock,
     pub files: Arc<dyn FileSystem>,
-    /// The runtime sets it. Tools and simulations have none.
-    pub network: OnceLock<Box<dyn Network>>,
+    pub log: LogStatus,
+    pub in_transit: KeysInTransit,
     pub saving: Saving,
     pub replication: Replication,
     pub busy: Busy,
@@ -181,6 +184,8 @@ impl Engine {
             observed: Hub::default().observes(&config).into(),
             acl: acl::Acl::new(acl::User::initial(commands.len(), config.requirepass.as_deref())),
             replication: Replication::new(&config),
+            log: LogStatus::new(&config),
+            in_transit: KeysInTransit::default(),
             config: Mutex::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
             has_spanning_waiters: AtomicBool::new(false),
@@ -202,7 +207,7 @@ impl Engine {
             exempt: CachePadded::default(),
             reserve: AtomicUsize::new(0),
             files,
-            network: OnceLock::new(),
+
             clock,
             run_id: (0..40).map(|_| random.digit(16)).collect(),
             node_id: OnceLock::new(),

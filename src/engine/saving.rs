@@ -26,7 +26,7 @@ pub enum Job {
     Sync,
 }
 
-/// A replica's request to replace its data. The link's thread clears it when the load is over.
+/// A replica's request to replace its data. The link clears it when the load is over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resync {
     Asked { generation: u64 },
@@ -122,8 +122,7 @@ pub struct Saving {
     /// Bytes read so far while loading, and in all.
     pub load_progress: [AtomicU64; 2],
     log_is_faulty: AtomicBool,
-    /// The log is on, and has a base.
-    pub log_is_whole: AtomicBool,
+
     pub save_failed: AtomicBool,
     /// Writes are frozen for a shutdown.
     pub is_closing: AtomicBool,
@@ -169,7 +168,7 @@ impl Saving {
     }
 
     #[inline]
-    pub fn log_fault(&self) -> Option<String> {
+    fn log_fault(&self) -> Option<String> {
         self.log_is_faulty().then(|| Some(self.state().log_faults.values().next()?.0.clone()))?
     }
 
@@ -198,6 +197,12 @@ impl Saving {
 }
 
 impl Engine {
+    /// Why the log cannot keep a write now.
+    #[inline]
+    pub fn log_failure(&self) -> Option<String> {
+        self.saving.log_fault().or_else(|| self.log.failure())
+    }
+
     /// Asks the coordinator for something.
     pub fn schedule(&self, request: impl FnOnce(&mut SaveState)) {
         request(&mut self.saving.state());

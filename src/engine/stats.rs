@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::{Durations, Timings};
+use super::{Command, CommandError, Durations, Timings};
 
 /// Scripts can invent error codes without end, so only this many are told apart.
 const ERROR_CODES_MAX: usize = 128;
@@ -74,6 +74,7 @@ pub struct Stats {
     pub full_syncs: Counter,
     pub partial_syncs: Counter,
     pub refused_partial_syncs: Counter,
+    pub failed_primary_writes: Counter,
     pub fsyncs: Timings,
     pub snapshot_steps: Timings,
     // `CONFIG RESETSTAT` leaves these alone.
@@ -110,6 +111,12 @@ impl Stats {
         *errors.entry(if is_told_apart { code } else { OTHER_ERROR_CODES.into() }).or_default() += 1;
     }
 
+    /// For a command that fails after it has parked its client.
+    pub fn count_late_failure(&self, command: &Command, error: &CommandError) {
+        self.commands[command.id].failed.add(1);
+        self.count_error(&error.text());
+    }
+
     pub fn reset(&self) {
         let commands =
             self.commands.iter().flat_map(|row| [&row.calls, &row.nanos, &row.rejected, &row.failed]);
@@ -131,6 +138,7 @@ impl Stats {
             &self.full_syncs,
             &self.partial_syncs,
             &self.refused_partial_syncs,
+            &self.failed_primary_writes,
         ];
         commands.chain(totals).for_each(|counter| counter.set(0));
         self.commands.iter().for_each(|row| row.durations.reset());

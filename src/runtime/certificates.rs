@@ -1,10 +1,8 @@
 //! Reads the certificates and the key, and makes the TLS settings of both ends from them.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{
@@ -14,8 +12,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    ClientConfig, ClientConnection, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    SignatureScheme, SupportedProtocolVersion, version,
+    ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
+    SupportedProtocolVersion, version,
 };
 
 use crate::config::{ClientCertificates, Config};
@@ -27,8 +25,6 @@ pub struct Settings {
     pub server: Option<Arc<ServerConfig>>,
     /// Present if `tls-replication` is on.
     pub client: Option<Arc<ClientConfig>>,
-    /// The sessions of outgoing connections on their way to a core, by socket.
-    pub dialed: Mutex<BTreeMap<i32, ClientConnection>>,
 }
 
 /// `None` if TLS is off.
@@ -51,7 +47,6 @@ pub fn settings(config: &Config) -> Result<Option<TlsSettings>, String> {
     Ok(Some(Arc::new(Settings {
         server: (config.tls_port != 0).then(|| server(config, &provider, &versions)).transpose()?,
         client: config.tls_replication.then(|| client(config, &provider, &versions)).transpose()?,
-        dialed: Mutex::default(),
     })))
 }
 

@@ -7,7 +7,7 @@ mod certificates;
 mod connector;
 mod core_io;
 mod cores;
-mod dialer;
+
 mod epoll;
 mod executor;
 pub mod files;
@@ -95,7 +95,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let listeners = sockets::listen(&config)?;
     let engine =
         server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
-    engine.network.get_or_init(|| Box::new(dialer::Dialer(tls.clone())));
+
     crate::command::load_access(&engine)?;
     claim_files(&engine)?;
     crate::command::load_node_id(&engine)?;
@@ -112,9 +112,7 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     let purging = engine.clone();
     spawn("purger", move || footprint::watch(&purging))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
-    let following = engine.clone();
-    spawn("link", move || server::replication::follow_primaries(&following, run_apart))
-        .map_err(|error| format!("cannot start a thread: {error}"))?;
+
     let loading = engine.clone();
     spawn("loader", move || match server::load::recover(&loading) {
         Ok(recovered) => {
@@ -153,16 +151,6 @@ fn fit_descriptors(config: &mut Config) {
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
     thread::Builder::new().name(name.into()).stack_size(STACK_BYTES).spawn(work).map(drop)
-}
-
-/// Does nothing if there is no thread to be had.
-fn run_apart(work: &mut (dyn FnMut() + Send)) {
-    let builder = thread::Builder::new().name("sync".into()).stack_size(STACK_BYTES);
-    let work = || {
-        work();
-        crate::memory::report_before_exit();
-    };
-    thread::scope(|scope| drop(builder.spawn_scoped(scope, work)));
 }
 
 fn watch_signals(engine: &Arc<Engine>) -> std::io::Result<()> {

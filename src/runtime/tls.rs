@@ -163,14 +163,13 @@ impl<B: Backend> Backend for Tls<B> {
         self.inner.adopt(token, peer, keepalive_seconds);
         if peer.is_encrypted {
             let accepted = || ServerConnection::new(self.settings.server.clone()?).ok().map(Connection::from);
-            let dialed = self.settings.dialed.lock().remove(&peer.socket).map(Connection::from);
-            let dialed = dialed.or_else(|| {
+            let dialed = || {
                 // No name is checked, so one that TLS cannot carry is simply not sent.
                 let name =
                     ServerName::try_from(peer.dialed_host.clone()?).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
                 ClientConnection::new(self.settings.client.clone()?, name).ok().map(Connection::from)
-            });
-            let tls = dialed.or_else(accepted).expect("the settings were checked at start-up");
+            };
+            let tls = dialed().or_else(accepted).expect("the settings were checked at start-up");
             self.sessions.resize_with(self.sessions.len().max(token + 1), || None);
             self.sessions[token] =
                 Some(Box::new(Session { tls, plain: None, is_sending: false, is_ending: false }));

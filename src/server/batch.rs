@@ -97,7 +97,7 @@ impl Turn<'_> {
         }
         let next = self.core.spare_batch.take().unwrap_or_else(|| Batch::new(self.engine.shard_count()));
         let batch = std::mem::replace(&mut self.core.staged, next);
-        if batch.plan().may_write() && self.core.log.is_behind(self.local.now) {
+        if self.must_wait_for_backlog(batch.plan()) {
             return self.unstage(&batch);
         }
         match self.engine.post(batch, self.local) {

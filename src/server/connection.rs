@@ -1,6 +1,7 @@
 //! A connection's state, and a core's table of connections.
 
 use super::Token;
+use super::outbound::Outbound;
 use super::output::Output;
 use crate::config::OutputLimit;
 use crate::engine::Client;
@@ -11,6 +12,38 @@ use crate::time::Moment;
 const FORESEEN_BYTES_MAX: usize = 256 << 10;
 /// What may arrive together with the end of a request.
 const FOLLOWING_BYTES: usize = 16 << 10;
+
+/// One command takes about as long as moving this many bytes.
+const BYTES_PER_COMMAND: usize = 128;
+/// Bounds how long one deep pipeline keeps a core from its other clients: 1,024 short commands, or 128 KiB.
+pub const TURN_BYTES_MAX: usize = 1024 * BYTES_PER_COMMAND;
+
+/// The work that a connection has had done in one turn of its core.
+#[derive(Default)]
+pub struct Share {
+    turn: u64,
+    bytes: usize,
+}
+
+impl Share {
+    /// `bytes` are those of the requests and of their replies.
+    #[inline]
+    pub fn charge(&mut self, commands: usize, bytes: usize) {
+        self.bytes += (commands * BYTES_PER_COMMAND).max(bytes);
+    }
+
+    #[inline]
+    pub fn is_used_up(&mut self, turn: u64) -> bool {
+        if self.turn != turn {
+            *self = Self { turn, bytes: 0 };
+        }
+        self.bytes >= TURN_BYTES_MAX
+    }
+
+    pub fn has_run_in(&self, turn: u64) -> bool {
+        self.turn == turn && self.bytes > 0
+    }
+}
 
 pub struct Connection {
     pub token: Token,
@@ -30,8 +63,7 @@ pub struct Connection {
     pub is_gated: bool,
     pub is_receiving: bool,
     pub input_has_ended: bool,
-    /// A turn of the core, and how many of its commands ran in it.
-    pub share: (u64, usize),
+    pub share: Share,
     /// The core has more for it than is in its output, so the end of a send must bring another turn.
     pub has_more_to_send: bool,
     pub last_active_at: Moment,
@@ -51,7 +83,7 @@ impl Connection {
             input_start: 0,
             parser: Parser::default(),
             output: Output::default(),
-            share: (0, 0),
+            share: Share::default(),
             is_in_batch: false,
             must_borrow: false,
             is_stalled: false,
@@ -140,6 +172,7 @@ enum Slot {
     Open(Box<Connection>),
     /// Taken out while its commands run.
     Running,
+    Outbound(Outbound),
 }
 
 #[derive(Default)]
@@ -156,6 +189,17 @@ impl Connections {
         })
     }
 
+    pub(super) fn reserve_outbound(&mut self, outbound: Outbound) -> Token {
+        let token = self.reserve();
+        self.slots[token] = Slot::Outbound(outbound);
+        token
+    }
+
+    #[inline]
+    pub(super) fn outbound(&self, token: Token) -> Option<&Outbound> {
+        if let Slot::Outbound(outbound) = &self.slots[token] { Some(outbound) } else { None }
+    }
+
     pub fn free(&mut self, token: Token) {
         self.free.push(token);
     }
@@ -168,7 +212,7 @@ impl Connections {
     pub fn get(&mut self, token: Token) -> Option<&mut Connection> {
         match self.slots.get_mut(token)? {
             Slot::Open(connection) => Some(connection),
-            Slot::Empty | Slot::Running => None,
+            _ => None,
         }
     }
 
@@ -189,7 +233,7 @@ impl Connections {
         self.get(token)?;
         match std::mem::replace(&mut self.slots[token], Slot::Running) {
             Slot::Open(connection) => Some(connection),
-            Slot::Empty | Slot::Running => None,
+            _ => None,
         }
     }
 

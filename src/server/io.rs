@@ -20,8 +20,25 @@ pub struct Received {
 }
 
 impl Received {
+    /// The id of a buffer that no back end has lent.
+    const COPY: u16 = u16::MAX - 1;
+
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[..self.len]
+    }
+
+    #[inline]
+    pub(super) fn give_back(self, io: &mut dyn Io) {
+        if self.id != Self::COPY {
+            io.recycle(self);
+        }
+    }
+
+    /// For input that must wait. Back ends have few buffers, and no connection is heard without one.
+    pub(super) fn into_copy(self, io: &mut dyn Io) -> Self {
+        let copy = Self { buffer: self.bytes().into(), len: self.len, id: Self::COPY };
+        self.give_back(io);
+        copy
     }
 }
 
@@ -29,6 +46,8 @@ impl Received {
 pub enum DiskUser {
     Log,
     Coordinator,
+    /// A replica that stores the snapshot of its primary.
+    Download,
     /// The replica with this client id, which is being sent a snapshot.
     Replica(u64),
 }

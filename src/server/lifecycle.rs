@@ -9,7 +9,7 @@ use crate::config::OutputLimit;
 use crate::engine::{Chore, Client, Flags, Handle, Mail, Parked, Peer, Stats, Traits};
 
 /// While the server keeps a client waiting, it buffers this much of its input; then TCP makes it wait too.
-const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
+pub(super) const WAITING_INPUT_BYTES_MAX: usize = 1 << 20;
 const KEPT_INPUT_BYTES_MAX: usize = 64 << 10;
 /// After this long without traffic, a connection keeps no empty buffer.
 const IDLE_MS: i64 = 2000;
@@ -90,9 +90,7 @@ impl<'a> Turn<'a> {
         }
         // Where writers wait for the disk or a snapshot, the first in line must not take all the room each time.
         let Core { stalled, connections, turns, .. } = self.core;
-        stalled.sort_by_key(|&token| {
-            connections.get(token).is_some_and(|it| it.share.0 == *turns && it.share.1 > 0)
-        });
+        stalled.sort_by_key(|&token| connections.get(token).is_some_and(|it| it.share.has_run_in(*turns)));
     }
 
     fn resume(&mut self, token: Token) {
@@ -146,9 +144,10 @@ impl<'a> Turn<'a> {
         let token = connection.token;
         if connection.take_delivery() {
             self.forget_timeout(&connection);
-            // Another client's ticket may have run its command.
-            if matches!(connection.client.parked.take(), Some(Parked::OnKeys(waiter)) if waiter.command.is(Flags::WRITE))
-            {
+            // Another ticket may have run its command.
+            if connection.client.parked.take().is_some_and(
+                |parked| !matches!(parked, Parked::OnKeys(waiter) if !waiter.command.is(Flags::WRITE)),
+            ) {
                 connection.client.last_fed = self.engine.replication.issued();
             }
             connection.last_active_at = self.local.now;

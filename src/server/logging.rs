@@ -7,7 +7,7 @@ use super::{DiskUser, Turn};
 use crate::config::AppendFsync;
 use crate::engine::borrow::{Borrowed, SetAside};
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Chore, Client, Ctx, Plan, Ticket};
+use crate::engine::{Chore, Client, Ctx, Flags, Plan, Ticket};
 use crate::persist::aof::{LogTurn, Progress, SyncPolicy};
 use crate::persist::{Completion, DiskOp, Stage};
 
@@ -21,7 +21,7 @@ impl<'a> Turn<'a> {
     #[inline]
     pub(super) fn borrow(&mut self, plan: Plan) -> Option<Borrowed<'a>> {
         self.local.read_clocks(self.engine);
-        if plan.may_write() && self.core.log.is_behind(self.local.now) {
+        if self.must_wait_for_backlog(plan) {
             return None;
         }
         match self.engine.borrow(plan, self.local) {
@@ -34,6 +34,14 @@ impl<'a> Turn<'a> {
                 None
             }
         }
+    }
+
+    /// Whether the log or the replication stream holds all that it may for now.
+    #[inline]
+    pub(super) fn must_wait_for_backlog(&self, plan: Plan) -> bool {
+        (plan.may_write() && self.core.log.is_behind(self.local.now))
+            || ((plan.may_write() || plan.flags.contains(Flags::PUBSUB))
+                && self.engine.replication.feed_is_behind())
     }
 
     #[inline]

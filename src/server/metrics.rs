@@ -138,7 +138,7 @@ fn persistence(engine: &Engine, page: &mut Page) {
     page.single("snapshot_failed", "Whether the last save failed.", u8::from(saving.last_save_failed()));
     page.single("snapshot_last_time_seconds", "Unix time of the last good save, or of start-up.", saved_at);
     page.single("snapshot_unsaved_changes", "Changes since the last good save.", unsaved);
-    page.single("log_faulty", "Whether writes are refused because the log cannot be written.", u8::from(saving.log_is_faulty()));
+    page.single("log_faulty", "Whether writes are refused because the log cannot be written.", u8::from(engine.log_failure().is_some()));
     page.single("log_size_bytes", "Size of the log's files.", saving.log_bytes.load(Relaxed));
     page.single("log_unsynced_frames", "Groups of writes that a loss of power would lose.", engine.watermarks.issued().saturating_sub(synced));
     page.histogram(
@@ -160,6 +160,16 @@ fn replication(engine: &Engine, page: &mut Page) {
         "replica_link_down",
         "Whether it has one and is not following it.",
         flag(replication.is_stale()),
+    );
+    page.single(
+        "replica_failed_writes_total",
+        "Writes from the primary that could not be applied.",
+        engine.total(|stats| &stats.failed_primary_writes),
+    );
+    page.single(
+        "replica_diverged",
+        "Whether it follows its primary although such a write has failed.",
+        flag(replication.upstream.lock().has_diverged),
     );
     let feed = replication.feed.lock();
     let online = || feed.followers.values().filter(|follower| follower.is_online());

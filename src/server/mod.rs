@@ -13,10 +13,13 @@ pub mod load;
 mod logging;
 mod lookahead;
 pub mod metrics;
+mod nested;
+mod outbound;
 mod output;
-pub mod replication;
+mod replication;
 mod requests;
 mod room;
+mod shipping;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -29,7 +32,7 @@ use crate::command::table;
 use crate::config::Config;
 use crate::engine::post::{Batch, Posted};
 use crate::engine::saving::COORDINATING_CORE;
-use crate::engine::{Chore, Client, Engine, Host, Local, Mail, Mailbox, Waiter};
+use crate::engine::{Chore, Client, Engine, Local, Mail, Mailbox, Waiter};
 use crate::persist::FileSystem;
 use crate::persist::aof::Log;
 use crate::time::{Clock, Moment};
@@ -62,8 +65,7 @@ pub struct Worker {
 /// What a core owns.
 struct Core {
     events: VecDeque<IoEvent>,
-    /// Events for a connection whose command is running, met in a nested turn.
-    postponed: Vec<IoEvent>,
+    postponed: nested::Postponed,
     connections: Connections,
     /// Connections with input that they could not run before.
     ready: Vec<Token>,
@@ -104,6 +106,9 @@ struct Core {
     /// That group was held back in the last turn.
     is_gathering: bool,
     next_tick: Moment,
+    /// When an outbound connection next needs a turn.
+    wake_at: Moment,
+    shipping: Vec<shipping::Shipping>,
     coordinator: Option<Coordinator>,
     /// The client of the server's own work.
     janitor: Option<Box<Client>>,
@@ -112,7 +117,7 @@ struct Core {
 
 /// Everything that one turn works with.
 struct Turn<'a> {
-    engine: &'a Engine,
+    engine: &'a Arc<Engine>,
     local: &'a mut Local,
     core: &'a mut Core,
     io: &'a mut dyn Io,
@@ -122,7 +127,7 @@ impl Worker {
     pub fn new(engine: Arc<Engine>, index: usize, handover: Handover) -> Self {
         let core = Core {
             events: VecDeque::new(),
-            postponed: Vec::new(),
+            postponed: nested::Postponed::default(),
             connections: Connections::default(),
             ready: Vec::new(),
             stalled: Vec::new(),
@@ -148,6 +153,8 @@ impl Worker {
             group_started: None,
             is_gathering: false,
             next_tick: Moment::default(),
+            wake_at: Moment::NEVER,
+            shipping: Vec::new(),
             coordinator: (index == COORDINATING_CORE).then(|| Coordinator::new(engine.clone(), handover)),
             janitor: None,
             scratch: requests::Scratch::default(),
@@ -163,7 +170,7 @@ impl Worker {
     pub fn turn(&mut self, io: &mut dyn Io) -> bool {
         self.local.patient = true;
         let mut turn = self.with(io);
-        let had_events = turn.poll(true);
+        let had_events = turn.poll(turn.sleep_time());
         turn.work();
         had_events
     }
@@ -190,8 +197,7 @@ impl<'a> Turn<'a> {
         &self.engine.cores[self.local.core].mailbox
     }
 
-    fn poll(&mut self, may_sleep: bool) -> bool {
-        let wait = if may_sleep { self.sleep_time() } else { Duration::ZERO };
+    fn poll(&mut self, wait: Duration) -> bool {
         let sleeps = !wait.is_zero() && self.mailbox().begin_sleep();
         self.io.poll(if sleeps { wait } else { Duration::ZERO }, &mut self.core.events);
         self.mailbox().end_sleep();
@@ -212,7 +218,11 @@ impl<'a> Turn<'a> {
 
     fn time_to_next_turn(&self) -> Duration {
         let core = &self.core;
-        if !core.events.is_empty() || !core.ready.is_empty() || core.awaits_send {
+        if !core.events.is_empty()
+            || !core.ready.is_empty()
+            || core.awaits_send
+            || core.wake_at <= self.local.now
+        {
             return Duration::ZERO;
         }
         let polling = self.local.config.busy_poll_micros;
@@ -230,12 +240,13 @@ impl<'a> Turn<'a> {
         let next_timeout =
             core.timeouts.first_key_value().map_or(Moment::NEVER, |((deadline, _), _)| *deadline);
         Duration::from_millis(
-            (core.next_tick.min(next_timeout) - self.local.now).clamp(1, SLEEP_MS_MAX) as u64
+            (core.next_tick.min(next_timeout).min(core.wake_at) - self.local.now).clamp(1, SLEEP_MS_MAX)
+                as u64,
         )
     }
 
     fn work(&mut self) {
-        self.core.turns += 1;
+        (self.core.turns, self.core.wake_at) = (self.core.turns + 1, Moment::NEVER);
         self.local.read_clocks(self.engine);
         self.local.refresh_config(self.engine);
         let mut coordinator_is_due = self.mailbox().is_poked();
@@ -245,7 +256,7 @@ impl<'a> Turn<'a> {
                 Mail::Adopt(peer) => self.adopt(*peer),
                 Mail::Attend { token, client_id } => self.attend(token, client_id),
                 Mail::Feed { token, client_id } => self.start_feeding(token, client_id),
-                Mail::Follow(stream) => self.adopt_primary(*stream),
+                Mail::CountFailure(command, error) => self.stats().count_late_failure(command, &error),
                 Mail::Log(order) => self.core.log.order(order),
             }
         }
@@ -259,6 +270,7 @@ impl<'a> Turn<'a> {
         coordinator_is_due |= self.run_timers();
         self.run_chores();
         self.resume_all();
+        self.carry_on_commands();
         self.post_batch();
         if coordinator_is_due && let Some(coordinator) = &mut self.core.coordinator {
             coordinator.poll(self.io, &mut self.local.chores);
@@ -271,20 +283,26 @@ impl<'a> Turn<'a> {
     }
 
     fn handle(&mut self, event: IoEvent) {
-        if event.token().is_some_and(|token| self.core.connections.is_running(token)) {
-            return self.core.postponed.push(event);
+        if let Some(token) = event.token() {
+            if self.core.connections.is_running(token) {
+                return self.postpone(event);
+            }
+            if let Some(outbound) = self.core.connections.outbound(token) {
+                return outbound.handle(event, self.io);
+            }
         }
         match event {
             IoEvent::Accepted(peer) => self.assign(peer),
             IoEvent::Received(token, received) => {
                 self.receive(token, received.bytes());
-                self.io.recycle(received);
+                received.give_back(self.io);
             }
             IoEvent::InputEnded(token) => self.end_input(token),
             IoEvent::Sent(token, buffer) => self.finish_send(token, buffer),
             IoEvent::Connected(token, _) | IoEvent::Failed(token) => self.close(token),
             IoEvent::Closed(token) => self.core.connections.free(token),
             IoEvent::Disk(DiskUser::Log, completion) => self.complete_log_operation(*completion),
+            IoEvent::Disk(DiskUser::Download, completion) => self.core.links.complete_download(*completion),
             IoEvent::Disk(DiskUser::Replica(client_id), read) => {
                 self.complete_snapshot_read(client_id, *read)
             }
@@ -313,6 +331,16 @@ impl<'a> Turn<'a> {
         is_due
     }
 
+    /// Advances the commands whose clients are parked for a file or for another server.
+    #[inline]
+    fn carry_on_commands(&mut self) {
+        self.local.blocking_jobs.drain(..).for_each(|job| self.io.offload(job));
+        if !(self.local.migrations.is_empty() && self.core.shipping.is_empty()) {
+            self.tend_migrations();
+            self.run_chores();
+        }
+    }
+
     fn run_chores(&mut self) {
         if self.local.chores.is_empty() {
             return;
@@ -323,24 +351,5 @@ impl<'a> Turn<'a> {
             self.as_janitor(plan, |ctx| chore.take().map(|chore| chore.run(ctx)));
             self.local.chores.extend(chore);
         }
-    }
-}
-
-/// The core as seen from inside a long command. Its turns cannot get any latch, since the command has them all.
-struct Nested<'a> {
-    engine: &'a Engine,
-    index: usize,
-    core: &'a mut Core,
-    io: &'a mut dyn Io,
-    local: Option<Box<Local>>,
-}
-
-impl Host for Nested<'_> {
-    fn take_turn(&mut self) {
-        let local = self.local.get_or_insert_with(|| Box::new(Local::new(self.engine, self.index)));
-        local.patient = false;
-        let mut turn = Turn { engine: self.engine, local, core: self.core, io: self.io };
-        turn.poll(false);
-        turn.work();
     }
 }

@@ -6,14 +6,13 @@
 
 use std::ops::Range;
 
-use super::connection::{self, Connection};
-use super::{Nested, Turn};
-use crate::command::{self, renaming};
+use super::Turn;
+use super::connection::{self, Connection, TURN_BYTES_MAX};
+use super::nested::Nested;
+use crate::command::{self, Delay, renaming};
 use crate::engine::{Args, Client, Command, Flags, Parked, Place, Plan, Replies, Traits};
 use crate::resp::{Parser, ProtocolError, Request, RequestLimits, write_command};
 
-/// Bounds how long one deep pipeline keeps a core from its other clients.
-const TURN_COMMANDS_MAX: usize = 1024;
 /// A load that ends this soon just delays the first commands; after that they get `-LOADING`.
 const QUIET_LOADING_MS: i64 = 1000;
 
@@ -21,7 +20,8 @@ const RUNS_ALONE: Flags = Flags::BLOCKING
     .union(Flags::ALL_SHARDS)
     .union(Flags::HUB)
     .union(Flags::TRANSACTION)
-    .union(Flags::NOT_QUEUED);
+    .union(Flags::NOT_QUEUED)
+    .union(Flags::ANSWERS_LATER);
 
 pub(super) struct Parsed {
     words: Range<usize>,
@@ -91,9 +91,11 @@ impl Turn<'_> {
             words.clear();
             parsed.clear();
             let stop = self.parse(connection, input, &mut words, &mut parsed);
+            let output_before = connection.output.len();
             let done = self.run_parsed(connection, Requests { input, words: &words, parsed: &parsed });
-            connection.share.1 += done;
-            consumed += parsed[..done].last().map_or(0, |request| request.end);
+            let len = parsed[..done].last().map_or(0, |request| request.end);
+            connection.share.charge(done, len + connection.output.len().saturating_sub(output_before));
+            consumed += len;
             if done < parsed.len() || self.output_is_over_hard_limit(connection) {
                 connection.parser = Parser::default();
                 break;
@@ -119,10 +121,7 @@ impl Turn<'_> {
     /// If so, it goes on in the next turn.
     #[inline]
     pub(super) fn has_had_its_share(&mut self, connection: &mut Connection) -> bool {
-        if connection.share.0 != self.core.turns {
-            connection.share = (self.core.turns, 0);
-        }
-        let has_had_it = connection.share.1 >= TURN_COMMANDS_MAX;
+        let has_had_it = connection.share.is_used_up(self.core.turns);
         if has_had_it && !connection.is_waiting() {
             connection.is_stalled = true;
             self.core.ready.push(connection.token);
@@ -144,7 +143,7 @@ impl Turn<'_> {
         let limits =
             RequestLimits { bulk_bytes: config.proto_max_bulk_len.min(usize::MAX >> 2), authenticated };
         let mut end = 0;
-        while parsed.len() < config.pipeline_batch_size {
+        while parsed.len() < config.pipeline_batch_size && end < TURN_BYTES_MAX {
             let first_word = words.len();
             match connection.parser.parse(&input[end..], limits, words)? {
                 Request::Array(len) if words.len() > first_word => end += len,
@@ -239,14 +238,14 @@ impl Turn<'_> {
             }
         };
         client.handle.profile.note_command(command.id);
-        let in_pause = engine.pause.is_on(self.local.now);
-        if in_pause || client.traits.contains(Traits::PAUSED) {
+        let may_be_delayed = command::may_be_delayed(engine, self.local);
+        if may_be_delayed || client.traits.contains(Traits::PAUSED) {
             if connection.is_in_batch {
                 return 0;
             }
-            let must_wait = in_pause && command::is_paused(engine, client, command, args);
-            self.mark_paused(client, must_wait);
-            if must_wait {
+            let delay = command::delay(engine, self.local, client, command, args);
+            self.mark_paused(client, delay == Some(Delay::Pause));
+            if delay.is_some() {
                 return self.set_aside(connection);
             }
         }
@@ -256,7 +255,7 @@ impl Turn<'_> {
             return 1;
         }
         let (mut plan, mut len) = (first.plan, 1);
-        let may_grow = first.joins_runs() && !in_pause;
+        let may_grow = first.joins_runs() && !may_be_delayed;
         for next in requests.parsed[1..].iter().take_while(|next| may_grow && next.joins_runs()) {
             if next.command.is_none_or(|command| {
                 command::admit(engine, self.local, client, command, next.args(requests.words), out).is_err()
@@ -343,7 +342,12 @@ impl Turn<'_> {
         for request in run.parsed {
             let command = request.command.expect("it was admitted");
             let reply_start = output.reply.bytes.len();
-            ctx.execute(command, request.args(run.words), request.place, &mut output.reply);
+            let args = request.args(run.words);
+            if plan.flags.contains(Flags::ANSWERS_LATER) {
+                ctx.execute_with_late_replies(command, args, request.place, &mut output.reply);
+            } else {
+                ctx.execute(command, args, request.place, &mut output.reply);
+            }
             ctx.client.end_request(Some(command), &mut output.reply, reply_start);
             if receives_pushes && ctx.client.parked.is_none() {
                 connection::take_delivery(ctx.client, output);
@@ -352,10 +356,7 @@ impl Turn<'_> {
         drop(ctx);
         drop(borrowed);
         if let Some(nested) = host.local {
-            self.local.chores.extend(nested.chores);
-            self.core.postponed.drain(..).rev().for_each(|event| self.core.events.push_front(event));
-            // A nested turn has dropped this connection from the core's lists.
-            (connection.is_unflushed, connection.is_gated) = (false, false);
+            self.end_nested_turns(*nested, connection);
         }
         self.log_effects(ticket);
         if let Some(Parked::OnKeys(waiter)) = &connection.client.parked {

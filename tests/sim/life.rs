@@ -2,7 +2,6 @@
 
 use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use holdfast::internals::persist::rdb::{Reader, Record};
@@ -250,7 +249,7 @@ impl<'a> Life<'a> {
             }
         }
         // These are the facts behind `WAITAOF` and `INFO persistence`.
-        let is_whole = self.machine.engine.saving.log_is_whole.load(Relaxed);
+        let is_whole = self.machine.engine.log.is_on();
         let state = self.machine.engine.saving.state();
         if state.saves.started != self.cut.0 {
             self.cut = (state.saves.started, before..=self.world.promises.latest());

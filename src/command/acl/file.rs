@@ -139,13 +139,19 @@ pub fn load(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 pub fn save(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let (path, disk) = (configured_path(ctx)?, Disk::Blocking(ctx.engine.files.clone()));
-    let temporary = path.with_added_extension(format!("tmp-{}-{}", std::process::id(), ctx.local.core));
-    let text =
-        ctx.engine.acl.users().iter().flat_map(|user| [user.describe(), b"\n".into()].concat()).collect();
+    let path = configured_path(ctx)?;
+    ctx.answer_later(out, move |engine| write_users(engine, &path))
+}
+
+fn write_users(engine: &Engine, path: &Path) -> Outcome {
+    let (disk, temporary) = (
+        Disk::Blocking(engine.files.clone()),
+        path.with_added_extension(format!("tmp-{}", std::process::id())),
+    );
+    let text = engine.acl.users().iter().flat_map(|user| [user.describe(), b"\n".into()].concat()).collect();
     let replace = async {
         disk.close(disk.create_synced(&temporary, text).await?).await;
-        disk.publish(&temporary, &path).await
+        disk.publish(&temporary, path).await
     };
     if let Err(error) = block_on(replace, || {}) {
         tracing::warn!("Cannot write {}: {}", path.display(), system_reason(&error));
@@ -154,6 +160,5 @@ pub fn save(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
             "There was an error trying to save the ACLs. Please check the server logs for more information",
         ));
     }
-    out.ok();
     Ok(())
 }

@@ -23,7 +23,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("acl|log", -2, log, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the latest refusals, or forgets them."),
     Command::new("acl|dryrun", -4, dryrun, "admin noscript loading stale", Keys::NONE).doc("7.0.0", "Says whether a user may run a command."),
     Command::new("acl|load", 2, file::load, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Replaces the users with those in the ACL file."),
-    Command::new("acl|save", 2, file::save, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Writes the users to the ACL file."),
+    Command::new("acl|save", 2, file::save, "admin noscript loading stale answers_later", Keys::NONE).doc("6.0.0", "Writes the users to the ACL file."),
     help::row("acl|help", "6.0.0"),
 ];
 

@@ -87,14 +87,14 @@ pub fn load_node_id(engine: &Engine) -> Result<(), String> {
 }
 
 pub fn saveconfig(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let id = node_id(ctx)?;
+    let id = node_id(ctx)?.to_owned();
     let path = path_in(ctx.config()).ok_or(CommandError::Message("cluster-config-file is not set"))?;
-    write(ctx.engine, &path, id).map_err(|error| {
-        CommandError::formatted(format_args!(
-            "error saving the cluster node config: {}",
-            system_reason(&error)
-        ))
-    })?;
-    out.ok();
-    Ok(())
+    ctx.answer_later(out, move |engine| {
+        write(engine, &path, &id).map_err(|error| {
+            CommandError::formatted(format_args!(
+                "error saving the cluster node config: {}",
+                system_reason(&error)
+            ))
+        })
+    })
 }

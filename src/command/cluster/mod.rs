@@ -28,7 +28,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("cluster|replicas", 3, replicas, "admin stale", Keys::NONE).doc("5.0.0", "Lists the nodes that follow a node: always none."),
     Command::new("cluster|slaves", 3, replicas, "admin stale", Keys::NONE).doc("3.0.0", "The old name of CLUSTER REPLICAS."),
     Command::new("cluster|count-failure-reports", 3, failure_reports, "admin stale", Keys::NONE).doc("3.0.0", "Counts the nodes that suspect a node: always none."),
-    Command::new("cluster|saveconfig", 2, identity::saveconfig, "admin stale", Keys::NONE).doc("3.0.0", "Writes cluster-config-file again."),
+    Command::new("cluster|saveconfig", 2, identity::saveconfig, "admin stale answers_later", Keys::NONE).doc("3.0.0", "Writes cluster-config-file again."),
     needs_bus("cluster|addslots", -3, "3.0.0"),
     needs_bus("cluster|addslotsrange", -4, "7.0.0"),
     needs_bus("cluster|bumpepoch", 2, "3.0.0"),

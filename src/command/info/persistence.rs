@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Fields;
-use crate::engine::Ctx;
 use crate::engine::saving::{History, Job};
+use crate::engine::{Ctx, LogState};
 use crate::persist::Stage;
 
 pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
@@ -46,7 +46,16 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("aof_last_bgrewrite_status", status(state.rewrites.failures_in_a_row > 0));
     fields.add("aof_rewrites", state.rewrites.started);
     fields.add("aof_rewrites_consecutive_failures", state.rewrites.failures_in_a_row);
-    fields.add("aof_last_write_status", status(saving.log_is_faulty()));
+    fields.add("aof_last_write_status", status(engine.log_failure().is_some()));
+    fields.add(
+        "aof_state",
+        match engine.log.get() {
+            LogState::Off => "off",
+            LogState::Starting => "starting",
+            LogState::On => "on",
+            LogState::Failed => "failed",
+        },
+    );
     fields.add("aof_last_load_writes_skipped", state.writes_skipped_at_load);
     fields.add("aof_last_cow_size", state.rewrites.last_preserved_bytes);
     fields.add("module_fork_in_progress", 0);

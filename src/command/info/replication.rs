@@ -72,6 +72,8 @@ fn link(ctx: &Ctx<'_>, primary: &Endpoint, (upstream, feed): (&Upstream, &Feed),
     if let Some(error) = &upstream.error {
         fields.add("master_link_last_error", error.replace(char::is_control, " "));
     }
+    fields.flag("slave_in_sync", is_up && !upstream.has_diverged);
+    fields.add("slave_failed_writes", ctx.engine.total(|stats| &stats.failed_primary_writes));
     fields.add("slave_priority", ctx.config().replica_priority);
     fields.flag("slave_read_only", ctx.config().replica_read_only);
     fields.flag("replica_announced", ctx.config().replica_announced);

@@ -16,7 +16,11 @@ use smallvec::SmallVec;
 
 pub use change::{Event, Ttl};
 
-use super::{Args, Client, Command, Engine, Hub, Local, Place, Shard, ShardSet, Stats, Ticket};
+use super::late_reply::LateReplies;
+use super::{
+    Args, Arrivals, Client, Command, Engine, Hub, Local, LogEvent, Place, Shard, ShardSet, Shipment, Stats,
+    Ticket,
+};
 use crate::config::{Config, logging};
 use crate::resp::Reply;
 use crate::store::AccessClock;
@@ -26,6 +30,9 @@ use crate::time::Moment;
 /// The core's loop, for a command that runs so long that other clients must be answered meanwhile.
 pub trait Host {
     fn take_turn(&mut self);
+
+    /// Takes turns until the keys have been sent.
+    fn ship(&mut self, shipment: Shipment) -> Arrivals;
 }
 
 /// The running command.
@@ -63,6 +70,7 @@ pub struct Ctx<'a> {
     pub(super) ready: VecDeque<(usize, Box<[u8]>)>,
     pub(super) serving: bool,
     pub(super) blocked: bool,
+    pub(super) late_replies: Option<Box<LateReplies>>,
     /// What `now_micros` first read.
     micros: Option<i64>,
     /// When the previous command ended.
@@ -107,6 +115,7 @@ impl<'a> Ctx<'a> {
             ready: VecDeque::new(),
             serving: false,
             blocked: false,
+            late_replies: None,
             micros: None,
             stamp: engine.clock.stamp(),
         }
@@ -268,6 +277,15 @@ impl<'a> Ctx<'a> {
         if config.requirepass != self.config().requirepass {
             self.set_default_password(config.requirepass.as_deref());
         }
+        // Under the coordinator's lock, so that it never sees the new settings beside the old state of the log.
+        let _jobs = self.engine.saving.state();
+        if config.appendonly != self.config().appendonly {
+            self.engine.log.note(if config.appendonly {
+                LogEvent::SwitchedOn
+            } else {
+                LogEvent::SwitchedOff
+            });
+        }
         self.engine.reserve.store(super::reserve_for(&config, 0), Release);
         logging::follow(&config);
         *self.engine.config.lock() = Arc::new(config);
@@ -275,6 +293,7 @@ impl<'a> Ctx<'a> {
         self.local.refresh_config(self.engine);
         self.access_clock = AccessClock::new(self.local.now, self.config());
         self.update_observed();
+        self.readmit_clients();
         self.engine.poke_all();
     }
 

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::{Follower, Replication};
+use super::{Follower, Replication, Upstream};
 use crate::config::Endpoint;
-use crate::engine::{Ctx, Shard};
+use crate::engine::{Ctx, Engine, Shard};
 use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,16 @@ pub struct Failover {
     /// At the deadline, go ahead rather than give up.
     pub is_forced: bool,
     pub stage: FailoverStage,
+}
+
+impl Upstream {
+    /// Notes how the target has answered, if it was being asked.
+    pub fn end_failover(&mut self, engine: &Engine, outcome: FailoverStage) {
+        if let Some(failover) = self.failover.as_mut().filter(|it| it.stage == FailoverStage::InProgress) {
+            failover.stage = outcome;
+            engine.poke_all();
+        }
+    }
 }
 
 impl Replication {

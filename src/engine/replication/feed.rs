@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::backlog::Backlog;
 use super::follower::{Follower, SyncFile, SyncStage};
@@ -15,6 +16,13 @@ use crate::time::Moment;
 
 /// Past this, every other mark goes. That only makes `WAIT` later for a replica that is far behind.
 const MARKS_MAX: usize = 4096;
+
+/// Stops one slow command from letting the other cores' writes pile up behind it. At the limit writers wait.
+pub const EARLY_BYTES_MAX: usize = 16 << 20;
+
+fn early_cost(effects: &Effects) -> usize {
+    size_of::<Piece>() + effects.held_bytes()
+}
 
 enum Piece {
     Effects(Effects),
@@ -44,7 +52,9 @@ pub struct Feed {
     /// The log's sequence number that the stream's bytes wait for, as replies do.
     pub gate: u64,
     merged: u64,
+    /// Tickets that have finished before an earlier one, and the memory that they hold.
     early: BTreeMap<u64, Piece>,
+    early_bytes: usize,
     marks: Vec<Mark>,
     /// The highest ticket that somebody waits for, and that replicas have been asked about.
     awaited: u64,
@@ -72,6 +82,11 @@ impl Feed {
 
     pub fn backlog(&self) -> &Backlog {
         &self.backlog
+    }
+
+    #[cfg_attr(not(feature = "unstable-internals"), expect(dead_code))]
+    pub fn early_bytes(&self) -> usize {
+        self.early_bytes
     }
 
     /// The number of the last ticket in the stream.
@@ -119,12 +134,14 @@ impl Feed {
     }
 
     /// Takes the effects of one ticket.
-    pub fn merge(&mut self, number: u64, effects: &mut Effects) {
+    pub fn merge(&mut self, number: u64, effects: &Effects) {
         if number == self.merged + 1 {
             self.append_effects(effects);
             self.advance();
         } else {
-            self.early.insert(number, Piece::Effects(std::mem::take(effects)));
+            let effects = effects.clone();
+            self.early_bytes += early_cost(&effects);
+            self.early.insert(number, Piece::Effects(effects));
         }
     }
 
@@ -145,7 +162,10 @@ impl Feed {
         self.merged += 1;
         while let Some(next) = self.early.first_entry().filter(|next| *next.key() == self.merged + 1) {
             match next.remove() {
-                Piece::Effects(effects) => self.append_effects(&effects),
+                Piece::Effects(effects) => {
+                    self.early_bytes -= early_cost(&effects);
+                    self.append_effects(&effects);
+                }
                 Piece::Cut => self.reach_cut(),
             }
             self.merged += 1;
@@ -214,7 +234,12 @@ impl Feed {
     pub fn trim(&mut self, engine: &Engine, size: usize) {
         let cursors = self.followers.values().filter_map(|follower| follower.cursor);
         self.backlog.drop_before(cursors.fold(self.offset().saturating_sub(size as u64), u64::min));
-        engine.exempt.report(&mut self.exempt_bytes, self.backlog.allocated_bytes().saturating_sub(size));
+        let excess = self.backlog.allocated_bytes().saturating_sub(size) + self.early_bytes;
+        engine.exempt.report(&mut self.exempt_bytes, excess);
+        let is_behind = self.early_bytes > EARLY_BYTES_MAX;
+        if engine.replication.feed_is_behind() != is_behind {
+            engine.replication.feed_is_behind.store(is_behind, Relaxed);
+        }
     }
 
     /// Notes which ticket the present offset stands for, so that an acknowledgement can be read in tickets.
@@ -282,7 +307,7 @@ mod tests {
         feed.restart("id".into(), 0, 0);
         for (number, db, key) in [(3, 0, "c"), (2, 1, "b"), (1, 1, "a")] {
             assert_eq!(feed.offset(), 0);
-            feed.merge(number, &mut effects(db, key));
+            feed.merge(number, &effects(db, key));
         }
         let (mut stream, mut expected) = (Vec::new(), Vec::new());
         feed.backlog.copy(0, usize::MAX, &mut stream);

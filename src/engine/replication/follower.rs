@@ -16,6 +16,8 @@ pub struct Announcement {
     /// It can take a new replication id in `+CONTINUE`.
     pub knows_psync2: bool,
     pub wants_only_snapshot: bool,
+    /// It wants a snapshot without keys. The value says whether it wants the functions.
+    pub wants_no_keys: Option<bool>,
 }
 
 /// A finished snapshot. The coordinator removes the file when nobody else holds this.

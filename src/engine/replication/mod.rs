@@ -12,14 +12,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 pub use failover::{Failover, FailoverStage};
+#[cfg(feature = "unstable-internals")]
+pub use feed::EARLY_BYTES_MAX;
 pub use feed::Feed;
 pub use follower::{Announcement, Follower, SyncFile, SyncStage};
 
 use super::saving::{Job, Running};
-use super::{Ctx, Engine, Handle, Mode, Peer, ShardSet};
+use super::{Ctx, Engine, Handle, Mode, ShardSet};
 use crate::config::{Config, Endpoint};
 use crate::persist::snapshot::Snapshot;
 use crate::time::Moment;
@@ -38,9 +40,9 @@ pub enum LinkState {
 pub struct Upstream {
     /// Rises at each change of primary, which voids whatever was under way for the last.
     pub generation: u64,
+    pub primary: Option<Endpoint>,
     pub state: LinkState,
-    /// From when a socket is handed to a core until that core has closed it.
-    pub is_on_core: bool,
+
     pub handle: Option<Arc<Handle>>,
     /// `None` if the link has never been up.
     pub down_since: Option<Moment>,
@@ -49,14 +51,9 @@ pub struct Upstream {
     pub transfer: (u64, Option<u64>),
     /// Why the last attempt failed, until the link is up.
     pub error: Option<String>,
+    /// A write from the primary has failed here since the last full sync, and the link was kept.
+    pub has_diverged: bool,
     pub failover: Option<Failover>,
-}
-
-/// A socket on which the primary's stream is about to flow.
-pub struct Stream {
-    pub peer: Peer,
-    pub unread: Vec<u8>,
-    pub generation: u64,
 }
 
 #[derive(Default)]
@@ -70,7 +67,8 @@ pub struct Replication {
     pub(super) issued: CachePadded<AtomicU64>,
     pub feed: CachePadded<Mutex<Feed>>,
     pub upstream: Mutex<Upstream>,
-    pub upstream_changed: Condvar,
+    /// Tickets that finished early hold too much memory, so writers wait for the one that they follow.
+    feed_is_behind: AtomicBool,
 }
 
 /// Never seeded: two servers must not share a history by chance.
@@ -83,7 +81,8 @@ fn new_id() -> String {
 impl Replication {
     pub(super) fn new(config: &Config) -> Self {
         let feed = Mutex::new(Feed::new(new_id())).into();
-        Self { is_replica: config.replicaof.is_some().into(), feed, ..Self::default() }
+        let upstream = Upstream { primary: config.replicaof.clone(), ..Upstream::default() }.into();
+        Self { is_replica: config.replicaof.is_some().into(), feed, upstream, ..Self::default() }
     }
 
     #[inline]
@@ -95,6 +94,11 @@ impl Replication {
     #[inline]
     pub fn is_stale(&self) -> bool {
         self.is_replica() && !self.link_is_up.load(Acquire)
+    }
+
+    #[inline]
+    pub fn feed_is_behind(&self) -> bool {
+        self.feed_is_behind.load(Relaxed)
     }
 
     pub fn good_replicas(&self) -> usize {
@@ -150,6 +154,7 @@ impl Ctx<'_> {
             upstream.handle.take().inspect(|handle| self.disconnect(handle));
             replication.set_link_state(&mut upstream, LinkState::Down, self.moment());
             (upstream.down_since, upstream.error) = (None, None);
+            upstream.primary.clone_from(&primary);
 
             let mut feed = replication.feed.lock();
             if primary.is_none() && feed.is_active() {
@@ -159,10 +164,8 @@ impl Ctx<'_> {
                 feed.drop_followers(engine);
             }
             engine.sequencer.lock().set_mode(engine, Mode::FEEDING, primary.is_none() && feed.is_active());
-            self.set_config(self.config().with_primary(primary));
-            replication.upstream_changed.notify_all();
         }
-        self.readmit_clients();
+        self.set_config(self.config().with_primary(primary));
         if !was_replica {
             self.unblock_all();
         }

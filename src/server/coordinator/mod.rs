@@ -128,8 +128,8 @@ impl Task {
 
     fn next(&mut self) -> Option<Next> {
         let (engine, now) = (self.engine.clone(), self.engine.clock.moment());
-        self.local.refresh_config(&engine);
         let mut state = engine.saving.state();
+        self.local.refresh_config(&engine);
         if let Some(job) = state.job() {
             return Some(Next::Run(job));
         }
@@ -180,7 +180,7 @@ impl Task {
 
     fn rewrite_is_due(&self, state: &SaveState, now: Moment) -> bool {
         let config = &self.local.config;
-        if config.appendonly && (self.log.is_none() || state.log_needs_rewrite()) {
+        if self.engine.log.lacks_base() || (config.appendonly && state.log_needs_rewrite()) {
             return has_rested(&state.rewrites, now, URGENT_RETRY_MS);
         }
         let (size, base) = (self.engine.saving.log_bytes.load(Relaxed), state.log_base_bytes.max(1));
@@ -311,8 +311,8 @@ impl Task {
         self.local.refresh_config(&self.engine);
         let mut is_durable = true;
         // Writes that were acknowledged before the log was on, or that a failed fsync lost, are in no file.
-        let needs_base = self.local.config.appendonly
-            && (self.log.is_none() || self.engine.saving.state().log_needs_rewrite());
+        let needs_base = self.engine.log.lacks_base()
+            || (self.local.config.appendonly && self.engine.saving.state().log_needs_rewrite());
         if needs_base && request.save != Some(false) {
             is_durable &= self.run_alone(Job::Rewrite).await;
         }

@@ -12,8 +12,9 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Task;
-use crate::engine::Mail;
+use crate::config::system_reason;
 use crate::engine::saving::Job;
+use crate::engine::{LogEvent, Mail};
 use crate::persist::aof::{Base, Layout, LogOrder, Manifest, ManifestError, Segment, SegmentName, frame};
 use crate::persist::{OpenMode, until};
 use crate::server::Recovered;
@@ -78,7 +79,7 @@ impl Task {
         self.engine.saving.log_bytes.store(log.bytes, Relaxed);
         self.engine.saving.state().log_base_bytes = log.bytes;
         self.log = Some(files);
-        self.engine.saving.log_is_whole.store(true, Release);
+        self.report_base(&Ok(()));
         Ok(())
     }
 
@@ -88,8 +89,21 @@ impl Task {
         self.log.as_ref().is_some_and(|files| !config.appendonly || files.layout != Layout::new(config))
     }
 
+    fn report_base(&mut self, outcome: &io::Result<()>) {
+        let engine = self.engine.clone();
+        // Settings change under this lock, so the log that has the base is still the one that is wanted.
+        let _settings = engine.saving.state();
+        self.local.refresh_config(&engine);
+        match outcome {
+            Ok(()) if self.log_is_unwanted() => {}
+            Ok(()) => engine.log.note(LogEvent::BaseIsDurable),
+            Err(error) => engine.log.note(LogEvent::BaseFailed(system_reason(error))),
+        }
+        engine.poke_all();
+    }
+
     pub(super) async fn stop_log(&mut self) {
-        self.engine.saving.log_is_whole.store(false, Release);
+        self.engine.log.note(LogEvent::Outdated);
         self.engine.set_log_on(false);
         self.order_logs(|_| LogOrder::Stop).await;
         self.order_logs(|_| LogOrder::Forgive).await;
@@ -189,7 +203,7 @@ impl Task {
                     self.discard_unnamed(&files, was_on).await;
                 }
                 self.log = (was_on || (stays_on && outcome.is_ok())).then_some(files);
-                self.engine.saving.log_is_whole.store(self.log.is_some(), Release);
+
                 outcome
             }
             Err(error) => Err(error),
@@ -197,6 +211,9 @@ impl Task {
         match &outcome {
             Ok(()) => tracing::info!("Background AOF rewrite finished successfully"),
             Err(error) => tracing::warn!("Cannot rewrite the log: {error}"),
+        }
+        if stays_on {
+            self.report_base(&outcome);
         }
         self.end_job(&mut self.engine.saving.state(), outcome.is_ok());
         outcome

@@ -51,7 +51,7 @@ impl Task {
         self.disk.remove(&sent.path).await;
     }
 
-    /// Lets the link's thread replace the data. The files keep the old data until they can hold all the new.
+    /// Lets the link to the primary replace the data. The files keep the old data until they can hold all the new.
     /// Returns false if the server must end instead.
     pub(super) async fn resync(&mut self) -> bool {
         let engine = self.engine.clone();
@@ -59,6 +59,7 @@ impl Task {
             self.stop_log().await;
         }
         engine.saving.state().resync = Some(Resync::Granted);
+        engine.poke_all();
         let ended = until(|| match &*engine.saving.state() {
             state if state.resync.is_none() => Some(true),
             state => state.shutdown.is_some().then_some(false),
@@ -68,7 +69,7 @@ impl Task {
             return false;
         }
         self.local.refresh_config(&engine);
-        // Clients wait for the base, so that a promotion cannot acknowledge a write that is in no file.
+        // Clients wait for the base. If it fails, writes are refused until another attempt succeeds.
         if self.local.config.appendonly {
             self.run_alone(Job::Rewrite).await;
         }

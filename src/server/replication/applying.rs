@@ -6,14 +6,16 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::handshake::Stream;
+use crate::command::replay::{Source, Verdict, judge};
 use crate::command::{self, renaming};
-use crate::engine::replication::{LinkState, Stream};
+use crate::engine::replication::LinkState;
 use crate::engine::{Args, Client, Command, Ctx, Flags, Handle, Place, Plan, ShardSet, Traits};
 use crate::persist::Stage;
 use crate::resp::{Parser, Reply, Request, RequestLimits, write_command};
-use crate::server::connection::Connection;
+use crate::server::connection::{Connection, TURN_BYTES_MAX};
 use crate::server::{Token, Turn};
 use crate::time::Moment;
 
@@ -25,6 +27,8 @@ const UNSYNCED_MAX: usize = 1024;
 pub struct Applying {
     token: Token,
     offset: u64,
+    /// The offset that the primary is told. It stands still while the log is wanted but lacks its base.
+    logged_offset: u64,
     /// How much of an unfinished transaction at the start of the input is known to be whole commands.
     scanned: usize,
     is_asked: bool,
@@ -74,10 +78,9 @@ fn is(words: &[&[u8]], name: &str) -> bool {
 }
 
 impl Turn<'_> {
-    pub(in crate::server) fn adopt_primary(&mut self, Stream { peer, unread, generation }: Stream) {
-        let (engine, token, now) = (self.engine, self.core.connections.reserve(), self.local.now);
+    pub(super) fn adopt_primary(&mut self, token: Token, Stream { peer, unread }: Stream, generation: u64) {
+        let (engine, now) = (self.engine, self.local.now);
         engine.cores[self.local.core].connections.fetch_add(1, Relaxed);
-        self.io.adopt(token, &peer, self.local.config.tcp_keepalive);
         let handle = Arc::new(Handle::new(engine, self.local.core, token, peer));
         *handle.user.lock() = b"(superuser)"[..].into();
         let mut connection = Box::new(Connection::new(Client::new(handle.clone())));
@@ -89,8 +92,16 @@ impl Turn<'_> {
         connection.client.show();
         engine.clients.lock().insert(handle.id, handle.clone());
         let (unsynced, synced) = Default::default();
-        self.core.links.primary =
-            Some(Applying { token, offset, scanned: 0, is_asked: true, reported_at: now, unsynced, synced });
+        self.core.links.primary = Some(Applying {
+            token,
+            offset,
+            logged_offset: 0,
+            scanned: 0,
+            is_asked: true,
+            reported_at: now,
+            unsynced,
+            synced,
+        });
         let mut upstream = engine.replication.upstream.lock();
         if upstream.generation == generation {
             engine.replication.set_link_state(&mut upstream, LinkState::Up, now);
@@ -112,8 +123,7 @@ impl Turn<'_> {
             tracing::warn!("The connection with the primary has ended");
             replication.set_link_state(&mut upstream, LinkState::Down, self.local.now);
         }
-        upstream.is_on_core = false;
-        replication.upstream_changed.notify_all();
+        self.core.links.backoff.note_lost_stream(upstream.error.is_some(), self.local.now);
     }
 
     /// Returns the bytes consumed.
@@ -132,7 +142,7 @@ impl Turn<'_> {
                 break;
             } else if self.apply(&mut applying, &mut connection.client, &run, &input[..run.len]) {
                 consumed += run.len;
-                connection.share.1 += run.commands.len();
+                connection.share.charge(run.commands.len(), run.len);
             } else {
                 (connection.parser, applying.scanned) = (Parser::default(), 0);
                 self.set_aside(connection);
@@ -159,7 +169,7 @@ impl Turn<'_> {
         }
         run.words.clear();
         let (mut end, mut whole, mut is_in_transaction) = (0, 0, false);
-        while whole < RUN_COMMANDS_MAX {
+        while whole < RUN_COMMANDS_MAX && run.len < TURN_BYTES_MAX {
             let first = run.words.len();
             let Some(len) = next_command(parser, &input[end..], &mut run.words)? else { break };
             let words = &mut run.words[first..];
@@ -220,10 +230,11 @@ impl Turn<'_> {
         }
         match failure {
             // Its own clients may have put anything in the way, and a full sync would lose their writes.
-            Some(reason) if !self.local.config.replica_read_only => {
+            Some(Unapplied { reason, is_conflict: true }) if !self.local.config.replica_read_only => {
                 tracing::warn!("A command from the primary failed on this writable replica: {reason}");
+                engine.replication.upstream.lock().has_diverged = true;
             }
-            Some(reason) => self.give_up_stream(&client.handle, reason),
+            Some(Unapplied { reason, .. }) => self.give_up_stream(&client.handle, reason),
             None => {}
         }
         drop(borrowed);
@@ -251,9 +262,8 @@ impl Turn<'_> {
         let synced_before = applying.synced;
         applying.follow_log(
             engine
-                .saving
-                .log_is_whole
-                .load(Acquire)
+                .log
+                .is_on()
                 .then(|| (engine.watermarks.issued(), engine.watermarks.reached(Stage::Synced))),
         );
         let is_due = now - applying.reported_at >= REPORT_PERIOD_MS;
@@ -268,7 +278,10 @@ impl Turn<'_> {
             tracing::warn!("The primary has been silent for longer than repl-timeout");
             return connection.client.handle.close(engine);
         }
-        let mut words = vec!["REPLCONF".into(), "ACK".into(), applying.offset.to_string()];
+        if !engine.log.lacks_base() {
+            applying.logged_offset = applying.offset;
+        }
+        let mut words = vec!["REPLCONF".into(), "ACK".into(), applying.logged_offset.to_string()];
         words.extend(applying.synced.into_iter().flat_map(|synced| ["FACK".into(), synced.to_string()]));
         // Like any acknowledgement, it leaves only once the log has the writes.
         connection.output.hold(engine.watermarks.issued(), true);
@@ -277,30 +290,39 @@ impl Turn<'_> {
     }
 }
 
-/// Returns the first failure. The rest still runs, so that no transaction is left half done by choice.
-fn run_commands(ctx: &mut Ctx<'_>, run: &Run<'_>) -> Option<String> {
-    let (db, mut out, mut failure) = (ctx.client.db, Reply::default(), None);
+/// A write from the primary that has had no effect here.
+struct Unapplied {
+    reason: String,
+    /// Whether the data was in its way, rather than this server not knowing it.
+    is_conflict: bool,
+}
+
+/// Returns the worst failure. The rest still runs, so that no transaction is left half done by choice.
+fn run_commands(ctx: &mut Ctx<'_>, run: &Run<'_>) -> Option<Unapplied> {
+    let (db, mut out, mut worst) = (ctx.client.db, Reply::default(), None::<Unapplied>);
     ctx.prefetch(run.commands.iter().filter_map(|relayed| match relayed.step {
         Step::Run(_, place) => Some((db, place?)),
         _ => None,
     }));
     for Relayed { words, step } in &run.commands {
-        match step {
+        let failure = match step {
             Step::Run(command, place) => {
                 out.bytes.clear();
                 ctx.execute_for_primary(command, Args(&run.words[words.clone()]), *place, &mut out);
-                // Before Redis 7, a script was sent even if it ended in an error.
-                if out.bytes.starts_with(b"-") && !command.name.starts_with("eval") {
-                    let error = out.bytes.trim_ascii_end().escape_ascii();
-                    failure.get_or_insert_with(|| format!("{} gave {error}", command.name));
-                }
+                let Verdict::Unapplied(reason) = judge(Source::Exact, command, &out.bytes) else { continue };
+                // Such a source would be forgiven the errors that follow from the data alone.
+                let is_conflict =
+                    matches!(judge(Source::ForeignLog, command, &out.bytes), Verdict::Harmless(_));
+                Unapplied { reason, is_conflict }
             }
-            Step::Refuse(reason) => _ = failure.get_or_insert_with(|| reason.clone()),
-            Step::Skip | Step::Report => {}
-        }
+            Step::Refuse(reason) => Unapplied { reason: reason.clone(), is_conflict: false },
+            Step::Skip | Step::Report => continue,
+        };
+        ctx.stats.failed_primary_writes.add(1);
+        worst = worst.filter(|worst| !worst.is_conflict || failure.is_conflict).or(Some(failure));
     }
     ctx.finish();
-    failure
+    worst
 }
 
 impl Applying {

@@ -1,44 +1,72 @@
 //! A replica's full sync. The old data goes only once the new has all arrived and has been read through, and
 //! the files keep it until they can hold all the new.
 
-use std::path::Path;
-use std::time::Duration;
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::mpsc;
 
 use super::wire::{Failure, Wire};
 use crate::command::replay::{self, Replay};
 use crate::engine::replication::LinkState;
 use crate::engine::saving::Resync;
+use crate::engine::{BlockingJob, Engine};
 use crate::persist::rdb::Record;
 use crate::persist::snapshot::STREAM_DB_FIELD;
-use crate::persist::{Disk, FileId, Item, LoadError, OpenMode, Origin, block_on, scratch};
+use crate::persist::{Disk, FileId, Item, LoadError, OpenMode, Origin, scratch};
 use crate::server::load::Loader;
 
 /// A snapshot of unknown length ends with this many bytes, which the primary names first.
 const MARK_BYTES: usize = 40;
-/// Items loaded between looks at the clock.
-const KEEPALIVE_ITEMS: u64 = 64;
-const POLL: Duration = Duration::from_millis(1);
 
-pub fn sync(wire: &mut Wire<'_>, id: &str, offset: u64) -> Result<(), Failure> {
-    let (engine, config) = (wire.engine, wire.engine.config());
+/// What the core does for a sync besides the network.
+pub struct Workspace {
+    pub disk: Disk,
+    /// Where the sync leaves work for a helper thread.
+    pub job: Rc<RefCell<Option<BlockingJob>>>,
+}
+
+impl Workspace {
+    async fn offload<T: Send + 'static>(
+        &self,
+        wire: &mut Wire,
+        work: impl FnOnce(&Engine) -> T + Send + 'static,
+    ) -> T {
+        let (sender, outcome) = mpsc::channel();
+        *self.job.borrow_mut() = Some(Box::new(move |engine| {
+            _ = sender.send(work(engine));
+            engine.poke_all();
+        }));
+        wire.keep_alive_until(|_| outcome.try_recv().ok()).await
+    }
+}
+
+pub async fn sync(wire: &mut Wire, workspace: &Workspace, id: &str, offset: u64) -> Result<(), Failure> {
+    let (engine, disk) = (wire.engine.clone(), &workspace.disk);
     wire.update(|upstream| upstream.transfer = (0, None))?;
     wire.enter(LinkState::Syncing)?;
-    let disk = Disk::Blocking(engine.files.clone());
-    let path = scratch::path(&*engine.files, &config.dir, &engine.run_id, "in").map_err(unstorable)?;
-    let file = block_on(disk.open(&path, OpenMode::Create), || {}).map_err(unstorable)?;
-    let received = receive(wire, &disk, file);
-    block_on(disk.close(file), || {});
-    let outcome = received.and_then(|()| install(wire, &path, id, offset));
-    block_on(disk.remove(&path), || {});
+    let path =
+        scratch::path(&*engine.files, &engine.config().dir, &engine.run_id, "in").map_err(unstorable)?;
+    let file = disk.open(&path, OpenMode::Create).await.map_err(unstorable)?;
+    let mut outcome = receive(wire, disk, file).await;
+    disk.close(file).await;
+    if outcome.is_ok() {
+        outcome = install(wire, workspace, path.clone(), (id.into(), offset)).await;
+    }
+    disk.remove(&path).await;
     outcome
+}
+
+fn unusable(error: LoadError) -> Failure {
+    Failure::Data(format!("its snapshot is unusable: {error}"))
 }
 
 fn unstorable(error: std::io::Error) -> Failure {
     Failure::Data(format!("cannot store its snapshot: {error}"))
 }
 
-fn receive(wire: &mut Wire<'_>, disk: &Disk, file: FileId) -> Result<(), Failure> {
-    let header = wire.line()?;
+async fn receive(wire: &mut Wire, disk: &Disk, file: FileId) -> Result<(), Failure> {
+    let header = wire.line().await?;
     let mark = header.strip_prefix("$EOF:").map(str::as_bytes).filter(|mark| mark.len() == MARK_BYTES);
     let len = header.strip_prefix('$').and_then(|digits| digits.parse::<u64>().ok());
     if mark.is_none() && len.is_none() {
@@ -59,46 +87,67 @@ fn receive(wire: &mut Wire<'_>, disk: &Disk, file: FileId) -> Result<(), Failure
         let rest = wire.input.split_off(end.unwrap_or(count));
         let mut piece = std::mem::replace(&mut wire.input, rest);
         piece.truncate(count);
-        block_on(disk.write_all(file, stored, piece), || {}).map_err(unstorable)?;
+        disk.write_all(file, stored, piece).await.map_err(unstorable)?;
         stored += count as u64;
-        let now = wire.engine.clock.moment();
-        wire.update(|upstream| (upstream.transfer, upstream.heard_at) = ((stored, len), now))?;
+        wire.update(|upstream| upstream.transfer = (stored, len))?;
         if end.is_some() {
             return Ok(());
         }
-        wire.receive()?;
+        wire.receive().await?;
     }
 }
 
-fn install(wire: &mut Wire<'_>, path: &Path, id: &str, offset: u64) -> Result<(), Failure> {
-    let (engine, origin) = (wire.engine, Origin::Dump(path.into()));
-    let unreadable = |error: LoadError| Failure::Data(format!("its snapshot is unusable: {error}"));
-    let mut loader = Loader::new(engine);
-    // With nothing to lose, the load itself is check enough.
-    let has_data = loader.peek(|ctx| replay::has_data(ctx));
-    if has_data {
-        let mut reading = loader.open(&origin).map_err(unreadable)?;
-        let databases = engine.config().databases;
-        while reading.step(|item| check(&item, databases)).map_err(unreadable)? {
-            wire.keep_alive();
-        }
-    }
+async fn install(
+    wire: &mut Wire,
+    workspace: &Workspace,
+    path: PathBuf,
+    position: (String, u64),
+) -> Result<(), Failure> {
+    let (engine, origin) = (wire.engine.clone(), Origin::Dump(path.clone()));
+    let has_data =
+        workspace.offload(wire, move |engine| read_through(engine, &origin)).await.map_err(unusable)?;
     engine.schedule(|state| state.resync = Some(Resync::Asked { generation: wire.generation }));
-    while engine.saving.state().resync.ok_or(Failure::Superseded)? != Resync::Granted {
-        wire.keep_alive();
-        std::thread::sleep(POLL);
-    }
+    let answer = wire.keep_alive_until(|engine| match engine.saving.state().resync {
+        Some(Resync::Asked { .. }) => None,
+        answer => Some(answer),
+    });
+    answer.await.ok_or(Failure::Superseded)?;
 
     // Until the coordinator ends the loading state, the role cannot change.
+    let loaded = workspace
+        .offload(wire, move |engine| replace_data(engine, &Origin::Dump(path), position, has_data))
+        .await;
+    if engine.saving.ending().is_none() {
+        engine.schedule(|state| state.resync = None);
+        wire.keep_alive_until(|engine| (!engine.saving.is_loading()).then_some(())).await;
+    }
+    loaded.map_err(unusable)
+}
+
+/// Makes sure that the snapshot can be read, if there is data to lose. Returns whether there is.
+fn read_through(engine: &Engine, origin: &Origin) -> Result<bool, LoadError> {
+    let mut loader = Loader::new(engine);
+    let has_data = loader.peek(|ctx| replay::has_data(ctx));
+    if has_data {
+        let (mut reading, databases) = (loader.open(origin)?, engine.config().databases);
+        while reading.step(|item| check(&item, databases))? {}
+    }
+    Ok(has_data)
+}
+
+fn replace_data(
+    engine: &Engine,
+    origin: &Origin,
+    (id, offset): (String, u64),
+    has_data: bool,
+) -> Result<(), LoadError> {
+    let mut loader = Loader::new(engine);
     engine.replication.feed.lock().deactivate(engine);
+    engine.replication.upstream.lock().has_diverged = false;
     loader.hold(replay::clear);
-    let (mut replay, mut stream_db, mut items) = (Replay::new(&origin), 0, 0);
+    let (mut replay, mut stream_db) = (Replay::new(origin), 0);
     replay.overwrites = true;
-    let loaded = loader.load(&origin, &mut replay, |item| {
-        items += 1;
-        if items % KEEPALIVE_ITEMS == 0 {
-            wire.keep_alive();
-        }
+    let loaded = loader.load(origin, &mut replay, |item| {
         if let Item::Record(Record::Aux { name, value }) = item
             && *name == STREAM_DB_FIELD.as_bytes()
         {
@@ -109,22 +158,16 @@ fn install(wire: &mut Wire<'_>, path: &Path, id: &str, offset: u64) -> Result<()
     match &loaded {
         Ok(_) => {
             let db = usize::try_from(stream_db).ok().filter(|&db| db < config.databases);
-            engine.replication.feed.lock().restart(id.into(), offset, db.unwrap_or(0));
+            engine.replication.feed.lock().restart(id, offset, db.unwrap_or(0));
             tracing::info!("Loaded {} keys from the primary", replay.keys_loaded);
         }
         // Going on would replace files that are still whole with a part of the data, or with none.
         Err(error) if has_data && (config.appendonly || !config.save.is_empty()) => {
             engine.saving.end(Err(format!("the primary's snapshot failed halfway: {error}")));
-            return loaded.map(drop).map_err(unreadable);
         }
         Err(_) => loader.hold(replay::clear),
     }
-    engine.schedule(|state| state.resync = None);
-    while engine.saving.is_loading() {
-        wire.keep_alive();
-        std::thread::sleep(POLL);
-    }
-    loaded.map(drop).map_err(unreadable)
+    loaded.map(drop)
 }
 
 fn check(item: &Item<'_>, databases: usize) -> Result<(), String> {

@@ -36,7 +36,7 @@ impl Turn<'_> {
     pub(in crate::server) fn feed_effects(&mut self, number: u64, ticket: Ticket) {
         let mut feed = self.engine.replication.feed.lock();
         feed.gate = feed.gate.max(ticket.sequence.unwrap_or(0));
-        feed.merge(number, &mut self.local.effects);
+        feed.merge(number, &self.local.effects);
         feed.trim(self.engine, self.local.config.repl_backlog_size);
         self.local.unpoked |= feed.cores() - ShardSet::of(self.local.core);
         self.core.links.has_fed = true;

@@ -1,141 +1,150 @@
-//! A replica's own thread: it connects to the primary, syncs, and hands the socket to a core, again and again.
+//! A replica's link to its primary: when to make an attempt, and what follows from one. It lives on the last core,
+//! since the first has the coordinator and the listeners to look after.
 
-use std::time::{Duration, Instant};
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
 
-use super::download;
+use super::download::Workspace;
+use super::handshake::{Stream, reach_stream};
 use super::wire::{Failure, Wire};
-use crate::config::Endpoint;
-use crate::engine::replication::{FailoverStage, LinkState, Upstream};
-use crate::engine::{Engine, Mail};
+use crate::engine::BlockingJob;
+use crate::engine::replication::{FailoverStage, LinkState};
+use crate::persist::{Completion, Disk, Exchange};
+use crate::server::outbound::OutboundTask;
+use crate::server::{DiskUser, Turn};
+use crate::time::Moment;
 
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_MS: i64 = 1000;
 /// Each full sync costs the primary a snapshot, so those that end badly come ever less often, down to this.
-const RETRY_MAX: Duration = Duration::from_secs(32);
-const POLL: Duration = Duration::from_millis(2);
+const RETRY_MS_MAX: i64 = 32_000;
+/// A link that was up is tried again at once, but not more often than this.
+const RECONNECT_MS: i64 = 100;
 
-/// Blocks for ever. While the server is a primary, it sleeps.
-///
-/// `apart` runs its argument on a thread that then ends. Cores can reuse the pages of the loaded data only once
-/// the thread that allocated them is gone.
-pub fn follow_primaries(engine: &Engine, apart: impl Fn(&mut (dyn FnMut() + Send))) -> ! {
-    let replication = &engine.replication;
-    let (mut penalty, mut last_generation) = (Duration::ZERO, 0);
-    loop {
-        let mut upstream = replication.upstream.lock();
-        replication.upstream_changed.wait_while(&mut upstream, |_| !replication.is_replica());
-        let (generation, Some(primary)) = (upstream.generation, engine.config().replicaof.clone()) else {
-            continue;
+pub struct Attempt {
+    task: OutboundTask<Result<Stream, Failure>>,
+    disk: Rc<RefCell<Exchange>>,
+    job: Rc<RefCell<Option<BlockingJob>>>,
+}
+
+impl Attempt {
+    pub fn complete(&self, completion: Completion) {
+        self.disk.borrow_mut().response = Some(completion);
+    }
+}
+
+/// The pace of the attempts to reach one primary.
+#[derive(Default)]
+pub struct Backoff {
+    generation: u64,
+    last_started_at: Moment,
+    next_at: Moment,
+    penalty_millis: i64,
+}
+
+impl Backoff {
+    fn penalize(&mut self, now: Moment) {
+        self.penalty_millis = (2 * self.penalty_millis).clamp(RETRY_MS, RETRY_MS_MAX);
+        self.next_at = now + self.penalty_millis;
+    }
+
+    /// Follows the end of a link that was up. It has failed if its stream could not be applied.
+    pub fn note_lost_stream(&mut self, has_failed: bool, now: Moment) {
+        if now - self.last_started_at > RETRY_MS_MAX {
+            self.penalty_millis = 0;
+        }
+        self.next_at = self.last_started_at + RECONNECT_MS;
+        if has_failed {
+            self.penalize(now);
+        }
+    }
+}
+
+impl Turn<'_> {
+    /// Runs on each turn while no stream is being applied.
+    #[inline]
+    pub(super) fn tend_link(&mut self) {
+        let is_wanted =
+            self.engine.replication.is_replica() && self.local.core + 1 == self.engine.shard_count();
+        if is_wanted && self.core.links.attempt.is_none() {
+            self.core.links.attempt = self.begin_attempt();
+        }
+        if let Some(attempt) = self.core.links.attempt.take() {
+            self.advance_attempt(attempt);
+        }
+    }
+
+    #[cold]
+    fn begin_attempt(&mut self) -> Option<Attempt> {
+        let (engine, backoff) = (self.engine, &mut self.core.links.backoff);
+        let (generation, primary) = {
+            let upstream = engine.replication.upstream.lock();
+            (upstream.generation, upstream.primary.clone()?)
         };
-        drop(upstream);
-        if std::mem::replace(&mut last_generation, generation) != generation {
-            penalty = Duration::ZERO;
+        if backoff.generation != generation {
+            *backoff = Backoff { generation, ..Backoff::default() };
         }
-        let started = Instant::now();
-        let mut outcome = Err(Failure::Link("cannot start a thread".into()));
-        apart(&mut || outcome = connect(engine, &primary, generation));
+        // A former primary's last writes may still be on their way to the stream.
+        let is_settled = !engine.saving.is_loading()
+            && engine.replication.feed.lock().merged() >= engine.replication.issued();
+        if !is_settled || self.local.now < backoff.next_at {
+            return None;
+        }
+        backoff.last_started_at = self.local.now;
+        let (disk, job) = (Rc::<RefCell<Exchange>>::default(), Rc::<RefCell<_>>::default());
+        let workspace = Workspace { disk: Disk::Queued(disk.clone()), job: job.clone() };
+        let task = self.open_outbound(&primary.clone(), self.local.config.tls_replication, |connection| {
+            reach_stream(Wire::new(engine.clone(), generation, connection), primary, workspace)
+        });
+        Some(Attempt { task, disk, job })
+    }
 
-        let mut upstream = replication.upstream.lock();
-        replication.upstream_changed.wait_while(&mut upstream, |upstream| upstream.is_on_core);
-        if upstream.generation != generation {
-            continue;
+    #[cold]
+    fn advance_attempt(&mut self, mut attempt: Attempt) {
+        let generation = self.core.links.backoff.generation;
+        if self.engine.replication.upstream.lock().generation != generation {
+            attempt.task.connection.fail(io::Error::other("the server has been given another primary"));
         }
-        let is_wasted =
-            matches!(outcome, Err(Failure::Data(_))) || (outcome.is_ok() && upstream.error.is_some());
-        if outcome.is_ok() && started.elapsed() > RETRY_MAX {
-            penalty = Duration::ZERO;
-        }
-        let mut pause = if outcome.is_ok() { (RETRY / 10).saturating_sub(started.elapsed()) } else { RETRY };
-        if is_wasted {
-            penalty = (2 * penalty).clamp(RETRY, RETRY_MAX);
-            pause = penalty;
-        }
-        if let Err(Failure::Link(reason) | Failure::Data(reason)) = outcome {
-            if upstream.error.as_ref() != Some(&reason) {
-                tracing::warn!("Cannot sync with the primary {primary}: {reason}");
+        match self.poll_outbound(&mut attempt.task) {
+            None => {
+                attempt
+                    .disk
+                    .borrow_mut()
+                    .request
+                    .take()
+                    .into_iter()
+                    .for_each(|op| self.io.disk(DiskUser::Download, op));
+                attempt.job.take().into_iter().for_each(|job| self.io.offload(job));
+                self.core.links.attempt = Some(attempt);
             }
-            upstream.error = Some(reason);
-            replication.set_link_state(&mut upstream, LinkState::Down, engine.clock.moment());
-            end_failover(engine, &mut upstream, FailoverStage::Failed);
-        }
-        replication.upstream_changed.wait_while_for(&mut upstream, |it| it.generation == generation, pause);
-    }
-}
-
-fn end_failover(engine: &Engine, upstream: &mut Upstream, outcome: FailoverStage) {
-    if let Some(failover) = upstream.failover.as_mut().filter(|it| it.stage == FailoverStage::InProgress) {
-        failover.stage = outcome;
-        engine.poke_all();
-    }
-}
-
-/// Succeeds when a core has been given the stream.
-fn connect(engine: &Engine, primary: &Endpoint, generation: u64) -> Result<(), Failure> {
-    let replication = &engine.replication;
-    // A former primary's last writes may still be on their way to the stream.
-    while engine.saving.is_loading() || replication.feed.lock().merged() < replication.issued() {
-        std::thread::sleep(POLL);
-    }
-    let mut wire = Wire::connect(engine, primary, generation)?;
-    wire.enter(LinkState::Connecting)?;
-    introduce(&mut wire)?;
-
-    let takes_over = wire.update(|upstream| upstream.failover.is_some())?;
-    let position = {
-        let feed = replication.feed.lock();
-        feed.is_active().then(|| (feed.id.clone(), (feed.offset() + 1).to_string()))
-    };
-    let (id, next_byte) = position.as_ref().map_or(("?", "-1"), |(id, next_byte)| (id, next_byte));
-    let answer = wire.ask(&["PSYNC", id, next_byte, "FAILOVER"][..3 + usize::from(takes_over)])?;
-    if answer.starts_with('+') {
-        wire.update(|upstream| end_failover(engine, upstream, FailoverStage::Accepted))?;
-    }
-    let is_id = |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    match answer.split(' ').collect::<Vec<_>>()[..] {
-        ["+FULLRESYNC", id, offset] if is_id(id) => {
-            let offset = offset.parse::<i64>().ok().and_then(|offset| u64::try_from(offset).ok());
-            let offset = offset.ok_or_else(|| refusal("PSYNC", &answer))?;
-            tracing::info!("Starting a full sync from the primary {primary}");
-            download::sync(&mut wire, id, offset)?;
-        }
-        ["+CONTINUE", ref renamed @ ..] if position.is_some() && renamed.iter().all(|id| is_id(id)) => {
-            if let Some(new_id) = renamed.first().filter(|new_id| **new_id != id) {
-                wire.update(|_| replication.feed.lock().branch(engine, (*new_id).into()))?;
+            Some(Ok(stream)) => self.adopt_primary(attempt.task.token, stream, generation),
+            Some(Err(failure)) => {
+                self.close_outbound(attempt.task.token);
+                self.note_failed_attempt(failure);
             }
-            tracing::info!("Resuming the stream of the primary {primary}");
-        }
-        _ => return Err(refusal("PSYNC", &answer)),
-    }
-    let stream = wire.into_stream()?;
-    replication.upstream.lock().is_on_core = true;
-    // The first core has the coordinator and the listeners to look after.
-    engine.cores[engine.shard_count() - 1].mailbox.send(Mail::Follow(Box::new(stream)));
-    Ok(())
-}
-
-fn refusal(command: &str, answer: &str) -> Failure {
-    Failure::Link(format!("it answered {command} with {answer}"))
-}
-
-fn introduce(wire: &mut Wire<'_>) -> Result<(), Failure> {
-    let (config, answer) = (wire.engine.config(), wire.ask(&["PING"])?);
-    if !["+", "-NOAUTH", "-NOPERM"].iter().any(|start| answer.starts_with(start)) {
-        return Err(refusal("PING", &answer));
-    }
-    if let Some(password) = config.masterauth.as_deref() {
-        let words: Vec<_> =
-            ["AUTH"].into_iter().chain(config.masteruser.as_deref()).chain([password]).collect();
-        let answer = wire.ask(&words)?;
-        if !answer.starts_with('+') {
-            // A primary that does not know the command repeats its arguments.
-            return Err(refusal("AUTH", answer.split(", with args").next().unwrap_or_default()));
         }
     }
-    let own_port = if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
-    let port = if config.replica_announce_port == 0 { own_port } else { config.replica_announce_port };
-    // An old primary may not know these, and can serve all the same.
-    wire.ask(&["REPLCONF", "listening-port", &port.to_string()])?;
-    if let Some(host) = &config.replica_announce_ip {
-        wire.ask(&["REPLCONF", "ip-address", host])?;
+
+    fn note_failed_attempt(&mut self, failure: Failure) {
+        let (engine, backoff, now) = (self.engine, &mut self.core.links.backoff, self.local.now);
+        let mut upstream = engine.replication.upstream.lock();
+        let reason = match failure {
+            Failure::Link(reason) if upstream.generation == backoff.generation => {
+                backoff.next_at = now + RETRY_MS;
+                reason
+            }
+            Failure::Data(reason) if upstream.generation == backoff.generation => {
+                backoff.penalize(now);
+                reason
+            }
+            _ => return self.core.wake_at = now,
+        };
+        if let Some(primary) = upstream.primary.as_ref().filter(|_| upstream.error.as_ref() != Some(&reason))
+        {
+            tracing::warn!("Cannot sync with the primary {primary}: {reason}");
+        }
+        upstream.error = Some(reason);
+        engine.replication.set_link_state(&mut upstream, LinkState::Down, now);
+        upstream.end_failover(engine, FailoverStage::Failed);
     }
-    wire.ask(&["REPLCONF", "capa", "eof", "capa", "psync2"]).map(drop)
 }

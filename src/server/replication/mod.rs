@@ -1,20 +1,20 @@
 //! Replication on a core's loop.
 //!
 //! - `feeding` sends replicas a snapshot and then the stream.
-//! - `link` is a replica's thread, which connects to the primary and loads its snapshot (`download`).
-//! - `applying` runs the primary's stream, once the link has handed its socket to a core.
+//! - `link` keeps a replica trying to reach its primary: `handshake` is one attempt, and `download` its full sync.
+//! - `applying` runs the primary's stream, once an attempt has succeeded.
 
 mod applying;
 mod download;
 mod feeding;
+mod handshake;
 mod link;
 mod wire;
-
-pub use link::follow_primaries;
 
 use super::Turn;
 use crate::engine::saving::COORDINATING_CORE;
 use crate::engine::{Flags, Plan};
+use crate::persist::Completion;
 use applying::Applying;
 use feeding::Feeding;
 
@@ -22,8 +22,16 @@ use feeding::Feeding;
 pub(super) struct Links {
     replicas: Vec<Feeding>,
     primary: Option<Applying>,
+    attempt: Option<link::Attempt>,
+    backoff: link::Backoff,
     /// The core has added to the stream since it last fed its own replicas, as background work may.
     pub has_fed: bool,
+}
+
+impl Links {
+    pub fn complete_download(&self, completion: Completion) {
+        self.attempt.as_ref().expect("it made the request").complete(completion);
+    }
 }
 
 impl Turn<'_> {
@@ -32,6 +40,9 @@ impl Turn<'_> {
     pub(super) fn tend_links(&mut self) {
         if self.local.core == COORDINATING_CORE && self.engine.replication.is_failing_over() {
             self.as_janitor(self.everything(), |ctx| ctx.advance_failover());
+        }
+        if self.core.links.primary.is_none() {
+            self.tend_link();
         }
         self.core.links.has_fed = false;
         if !self.core.links.replicas.is_empty() {

@@ -1,18 +1,15 @@
-//! Blocking talk with the primary, which ends promptly when the server is given another.
+//! A replica's conversation with its primary, before the stream begins.
 
 use std::io::{self, ErrorKind};
-use std::time::Duration;
+use std::sync::Arc;
 
-use crate::config::Endpoint;
-use crate::engine::replication::{LinkState, Stream, Upstream};
-use crate::engine::{Engine, Link};
+use crate::engine::Engine;
+use crate::engine::replication::{LinkState, Upstream};
+use crate::persist::until;
 use crate::resp::write_command;
+use crate::server::outbound::Outbound;
 use crate::time::Moment;
 
-/// A change of primary waits for a connect, so it gets less than `repl-timeout` and is simply tried again.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const POLL: Duration = Duration::from_millis(100);
-const READ_BYTES: usize = 256 << 10;
 const LINE_BYTES_MAX: usize = 4096;
 const KEEPALIVE_MS: i64 = 1000;
 
@@ -26,25 +23,29 @@ pub enum Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Link(crate::config::system_reason(&error))
+        Self::Link(match error.kind() {
+            ErrorKind::TimedOut => "the primary has been silent for longer than repl-timeout".into(),
+            _ => crate::config::system_reason(&error),
+        })
     }
 }
 
-pub struct Wire<'a> {
-    pub engine: &'a Engine,
+pub struct Wire {
+    pub engine: Arc<Engine>,
     pub generation: u64,
-    link: Box<dyn Link>,
+    pub(super) connection: Outbound,
     /// Received, and not yet taken.
     pub input: Vec<u8>,
     kept_alive_at: Moment,
 }
 
-impl<'a> Wire<'a> {
-    pub fn connect(engine: &'a Engine, primary: &Endpoint, generation: u64) -> Result<Self, Failure> {
-        let mut link =
-            engine.dial(&primary.host, primary.port, CONNECT_TIMEOUT, engine.config().tls_replication)?;
-        link.set_timeout(POLL)?;
-        Ok(Self { engine, generation, link, input: Vec::new(), kept_alive_at: engine.clock.moment() })
+impl Wire {
+    pub(super) fn new(engine: Arc<Engine>, generation: u64, connection: Outbound) -> Self {
+        Self { kept_alive_at: engine.clock.moment(), engine, generation, connection, input: Vec::new() }
+    }
+
+    pub fn timeout_millis(&self) -> i64 {
+        self.engine.config().repl_timeout * 1000
     }
 
     /// Changes the shared state, unless that now belongs to another primary.
@@ -63,73 +64,49 @@ impl<'a> Wire<'a> {
         })
     }
 
-    fn patiently<R>(&mut self, mut call: impl FnMut(&mut dyn Link) -> io::Result<R>) -> Result<R, Failure> {
-        let started = self.engine.clock.stamp();
-        loop {
-            self.update(|_| ())?;
-            match call(&mut *self.link) {
-                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
-                outcome => return Ok(outcome?),
-            }
-            if self.engine.clock.micros_since(started) / 1_000_000 >= self.engine.config().repl_timeout as u64
-            {
-                return Err(Failure::Link("the primary has been silent for longer than repl-timeout".into()));
-            }
-        }
-    }
-
     /// Adds at least one byte to the input.
-    pub fn receive(&mut self) -> Result<(), Failure> {
-        let (start, mut input) = (self.input.len(), std::mem::take(&mut self.input));
-        input.resize(start + READ_BYTES, 0);
-        let count = self.patiently(|link| link.read(&mut input[start..]))?;
-        input.truncate(start + count);
-        self.input = input;
-        if count == 0 { Err(Failure::Link("the primary closed the connection".into())) } else { Ok(()) }
+    pub async fn receive(&mut self) -> Result<(), Failure> {
+        let timeout = self.timeout_millis();
+        self.connection.receive(&mut self.input, timeout).await?;
+        self.update(|upstream| upstream.heard_at = self.engine.clock.moment())
     }
 
     /// The next line that is not a keep-alive, as printable text.
-    pub fn line(&mut self) -> Result<String, Failure> {
+    pub async fn line(&mut self) -> Result<String, Failure> {
         loop {
             match memchr::memchr(b'\n', &self.input) {
                 Some(end) => {
-                    let line: Vec<u8> = self.input.drain(..=end).collect();
-                    if let text @ [_, ..] = line.trim_ascii_end() {
+                    if let text @ [_, ..] = self.input.drain(..=end).as_slice().trim_ascii_end() {
                         return Ok(String::from_utf8_lossy(text).replace(char::is_control, " "));
                     }
-                    self.update(|upstream| upstream.heard_at = self.engine.clock.moment())?;
                 }
                 None if self.input.len() > LINE_BYTES_MAX => {
                     return Err(Failure::Link("the primary does not speak Redis's protocol".into()));
                 }
-                None => self.receive()?,
+                None => self.receive().await?,
             }
         }
     }
 
     /// Sends a command, and returns the line of its reply.
-    pub fn ask(&mut self, words: &[&str]) -> Result<String, Failure> {
-        let (mut bytes, mut sent) = (Vec::new(), 0);
+    pub async fn ask(&mut self, words: &[&str]) -> Result<String, Failure> {
+        let mut bytes = Vec::new();
         write_command(&mut bytes, words);
-        while sent < bytes.len() {
-            sent += self.patiently(|link| link.write(&bytes[sent..]))?;
-        }
-        self.patiently(|link| link.flush())?;
-        self.line()
+        self.connection.send(&bytes, self.timeout_millis()).await?;
+        self.line().await
     }
 
-    /// Tells the primary now and then that this replica is at work. A broken link shows later by itself.
-    pub fn keep_alive(&mut self) {
-        let now = self.engine.clock.moment();
-        if !(0..KEEPALIVE_MS).contains(&(now - self.kept_alive_at)) {
-            self.kept_alive_at = now;
-            let _ = self.link.write(b"\n");
-        }
-    }
-
-    pub fn into_stream(mut self) -> Result<Stream, Failure> {
-        let (peer, unread) = self.link.into_peer()?;
-        self.input.extend(unread);
-        Ok(Stream { peer, unread: self.input, generation: self.generation })
+    /// Waits for this server's own work, and tells the primary now and then that it is alive. A broken link shows
+    /// later by itself.
+    pub async fn keep_alive_until<T>(&mut self, mut check: impl FnMut(&Engine) -> Option<T>) -> T {
+        until(|| {
+            let now = self.engine.clock.moment();
+            if now - self.kept_alive_at >= KEEPALIVE_MS {
+                self.kept_alive_at = now;
+                self.connection.send_if_idle(b"\n");
+            }
+            check(&self.engine)
+        })
+        .await
     }
 }
