@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::{Engine, Handle, Mode, Shard};
+use super::{Engine, Handle, LogState, Mode, Shard};
 use crate::config::Config;
 use crate::persist::snapshot::{Capture, Snapshot, Step};
 use crate::time::{Clock, Moment};
@@ -197,7 +197,11 @@ impl Saving {
 }
 
 impl Engine {
-    /// Why the log cannot keep a write now.
+    pub fn log_refuses_writes(&self) -> bool {
+        self.saving.log_is_faulty() || self.log.get() == LogState::Failed
+    }
+
+    /// Why the log cannot keep a write now. It takes the lock of the [`SaveState`].
     #[inline]
     pub fn log_failure(&self) -> Option<String> {
         self.saving.log_fault().or_else(|| self.log.failure())

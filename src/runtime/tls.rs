@@ -112,7 +112,7 @@ impl<B: Backend> Tls<B> {
             Err(reason) => {
                 tracing::debug!("Closing a TLS connection: {reason}");
                 session.is_ending = true;
-                events.push_back(IoEvent::Failed(token));
+                events.push_back(IoEvent::TlsFailed(token, reason));
             }
         }
         self.inner.recycle(received);

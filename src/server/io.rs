@@ -62,6 +62,8 @@ pub enum IoEvent {
     /// The whole send has gone, and here is its buffer again.
     Sent(Token, Vec<u8>),
     Failed(Token),
+    /// As `Failed`, with the reason that TLS gives.
+    TlsFailed(Token, String),
     /// The last event for this token.
     Closed(Token),
     Disk(DiskUser, Box<Completion>),
@@ -71,7 +73,10 @@ impl IoEvent {
     pub(super) fn token(&self) -> Option<Token> {
         match *self {
             Self::Connected(token, _) | Self::Received(token, _) | Self::Sent(token, _) => Some(token),
-            Self::InputEnded(token) | Self::Failed(token) | Self::Closed(token) => Some(token),
+            Self::InputEnded(token)
+            | Self::Failed(token)
+            | Self::TlsFailed(token, _)
+            | Self::Closed(token) => Some(token),
             Self::Accepted(_) | Self::Disk(..) => None,
         }
     }

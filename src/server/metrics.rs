@@ -138,7 +138,7 @@ fn persistence(engine: &Engine, page: &mut Page) {
     page.single("snapshot_failed", "Whether the last save failed.", u8::from(saving.last_save_failed()));
     page.single("snapshot_last_time_seconds", "Unix time of the last good save, or of start-up.", saved_at);
     page.single("snapshot_unsaved_changes", "Changes since the last good save.", unsaved);
-    page.single("log_faulty", "Whether writes are refused because the log cannot be written.", u8::from(engine.log_failure().is_some()));
+    page.single("log_faulty", "Whether writes are refused because the log cannot be written.", u8::from(engine.log_refuses_writes()));
     page.single("log_size_bytes", "Size of the log's files.", saving.log_bytes.load(Relaxed));
     page.single("log_unsynced_frames", "Groups of writes that a loss of power would lose.", engine.watermarks.issued().saturating_sub(synced));
     page.histogram(

@@ -299,7 +299,9 @@ impl<'a> Turn<'a> {
             }
             IoEvent::InputEnded(token) => self.end_input(token),
             IoEvent::Sent(token, buffer) => self.finish_send(token, buffer),
-            IoEvent::Connected(token, _) | IoEvent::Failed(token) => self.close(token),
+            IoEvent::Connected(token, _) | IoEvent::Failed(token) | IoEvent::TlsFailed(token, _) => {
+                self.close(token)
+            }
             IoEvent::Closed(token) => self.core.connections.free(token),
             IoEvent::Disk(DiskUser::Log, completion) => self.complete_log_operation(*completion),
             IoEvent::Disk(DiskUser::Download, completion) => self.core.links.complete_download(*completion),

@@ -108,6 +108,7 @@ impl Outbound {
                 self.socket.borrow_mut().input.extend_from_slice(received.bytes());
                 received.give_back(io);
             }
+            IoEvent::TlsFailed(_, reason) => self.fail(io::Error::other(reason)),
             IoEvent::Sent(..) => self.socket.borrow_mut().is_sending = false,
             IoEvent::InputEnded(_) => self.fail(io::Error::other("the other side closed the connection")),
             _ => self.fail(io::Error::other("the connection broke")),

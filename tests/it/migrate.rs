@@ -224,7 +224,8 @@ fn a_migrate_in_a_log_opens_no_connection() {
     };
     let launcher = Server::holdfast().with_log("always");
     fs::write(launcher.dir().join("appendonly.aof"), commands.map(encode).concat()).unwrap();
-    let server = launcher.start();
+    assert!(launcher.start_refused().contains("MIGRATE cannot be replayed"));
+    let server = launcher.with("aof-load-skip-errors", "yes").start();
     server.client().expect("GET k", "'v'");
     assert!(server.log().contains("MIGRATE cannot be replayed"));
     listener.set_nonblocking(true).unwrap();

@@ -46,7 +46,7 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.add("aof_last_bgrewrite_status", status(state.rewrites.failures_in_a_row > 0));
     fields.add("aof_rewrites", state.rewrites.started);
     fields.add("aof_rewrites_consecutive_failures", state.rewrites.failures_in_a_row);
-    fields.add("aof_last_write_status", status(engine.log_failure().is_some()));
+    fields.add("aof_last_write_status", status(engine.log_refuses_writes()));
     fields.add(
         "aof_state",
         match engine.log.get() {
