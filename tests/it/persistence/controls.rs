@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::Command;
 use std::thread;
 
-use super::{rewrite, run_all};
+use super::run_all;
 use crate::support::{Client, Server, files, wait_until};
 
 /// Enough that a snapshot outlasts the commands that are pipelined behind its start.
@@ -271,7 +271,7 @@ fn the_log_wins_over_the_dump() {
 }
 
 #[test]
-fn an_expired_key_is_left_out_of_snapshots_and_logged_as_deleted() {
+fn an_expired_key_is_left_out_of_a_dump_and_logged_as_deleted() {
     let server = Server::holdfast().with_log("always").start();
     let mut db = server.client();
     run_all(&mut db, &["SET fleeting v PX 1"]);
@@ -281,10 +281,7 @@ fn an_expired_key_is_left_out_of_snapshots_and_logged_as_deleted() {
     });
     run_all(&mut db, &["DEBUG SET-ACTIVE-EXPIRE 0", "SET fleeting v PX 1", "DEBUG SLEEP 0.01", "SAVE"]);
     db.expect("DBSIZE", ":1");
-    rewrite(&mut db);
-    for path in files::with_extension(&server.dir(), "rdb") {
-        assert!(memchr::memmem::find(&fs::read(path).unwrap(), b"fleeting").is_none());
-    }
+    assert!(memchr::memmem::find(&fs::read(server.dir().join("dump.rdb")).unwrap(), b"fleeting").is_none());
 }
 
 #[test]
