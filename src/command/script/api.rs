@@ -130,13 +130,13 @@ fn sha1_hex(lua: Lua<'_>) -> Returns {
     if lua.top() != 1 {
         return Err(refuse(lua, "wrong number of arguments"));
     }
-    lua.return_string(digest_of(lua.text(1).unwrap_or_default()))
+    lua.return_string(digest_of(lua.text(1).as_deref().unwrap_or_default()))
 }
 
 /// A misuse is returned rather than raised.
 fn reply_table(lua: Lua<'_>, push: impl FnOnce(&[u8])) -> Returns {
     match (lua.top(), lua.get(1)) {
-        (1, Value::String(line)) => push(line),
+        (1, Value::String(line)) => push(&line),
         _ => push_error(lua, b"ERR wrong number or type of arguments"),
     }
     Ok(1)
@@ -159,7 +159,8 @@ fn log(lua: Lua<'_>) -> Returns {
     }
     let level = lua.number(1).ok_or_else(|| refuse(lua, "First argument must be a number (log level)."))?;
     let message = || {
-        let words: Vec<_> = (2..=lua.top()).filter_map(|position| lua.text(position)).collect();
+        let words: Vec<_> =
+            (2..=lua.top()).filter_map(|position| Some(lua.text(position)?.to_vec())).collect();
         String::from_utf8_lossy(before_nul(&words.join(&b' '))).into_owned()
     };
     match level as i32 {

@@ -137,7 +137,7 @@ impl<'a> ResultWriter<'a> {
     /// Writes the value on top, and pops it.
     pub fn value(&mut self, depth: usize) {
         match self.lua.get(-1) {
-            Value::String(bytes) => self.out.bulk(bytes),
+            Value::String(bytes) => self.out.bulk(&*bytes),
             Value::Number(number) => self.out.integer(truncate(number)),
             Value::Boolean(yes) if self.protocol == Protocol::Resp3 => self.out.boolean(yes),
             Value::Boolean(true) => self.out.integer(1),
@@ -171,9 +171,9 @@ impl<'a> ResultWriter<'a> {
         match (tag, lua.get(-1)) {
             (Kept::Err, Value::String(line)) => {
                 lua.push_copy(-2);
-                self.error(before_nul(line), is_counted(lua));
+                self.error(before_nul(&line), is_counted(lua));
             }
-            (Kept::Ok, Value::String(line)) => self.out.status(before_nul(line)),
+            (Kept::Ok, Value::String(line)) => self.out.status(before_nul(&line)),
             (Kept::Double, Value::Number(number)) => self.out.double(number),
             (Kept::BigNumber, Value::String(digits)) => {
                 let digits = digits.iter().map(|byte| if is_line_end(byte) { b' ' } else { *byte });
@@ -183,7 +183,7 @@ impl<'a> ResultWriter<'a> {
                 let Value::String(format) = lua.push_field("format") else { return false };
                 lua.push_copy(-2);
                 let Value::String(text) = lua.push_field("string") else { return false };
-                self.verbatim(before_nul(format), text);
+                self.verbatim(before_nul(&format), &text);
             }
             (Kept::Map, Value::Table) => self.entries(true, depth),
             (Kept::Set, Value::Table) => self.entries(false, depth),

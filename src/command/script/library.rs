@@ -143,8 +143,8 @@ impl Libraries {
 /// It has captured the name of its table, which errors repeat.
 pub fn register_function(lua: Lua<'_>) -> Returns {
     let complain = |problem: &str| {
-        let table = String::from_utf8_lossy(lua.text(Lua::captured(0)).unwrap_or_default());
-        refuse(lua, &problem.replace("redis", &table))
+        let table = lua.text(Lua::captured(0));
+        refuse(lua, &problem.replace("redis", &String::from_utf8_lossy(table.as_deref().unwrap_or_default())))
     };
     if lua.with_session(|session| session.registered().is_none()) {
         return Err(complain("redis.register_function can only be called on FUNCTION LOAD command"));
@@ -176,7 +176,7 @@ fn read_positional(lua: Lua<'_>) -> Result<Function, &'static str> {
     if lua.get(2) != Value::Function {
         return Err("second argument to redis.register_function must be a function");
     }
-    Ok(Function { name: name.into(), description: None, flags: ScriptFlags::empty(), code: 0 })
+    Ok(Function { name: name.to_vec(), description: None, flags: ScriptFlags::empty(), code: 0 })
 }
 
 fn read_named(lua: Lua<'_>) -> Result<Function, &'static str> {
@@ -196,7 +196,7 @@ fn read_named(lua: Lua<'_>) -> Result<Function, &'static str> {
             Value::Number(_) => Vec::new(),
             _ => return Err("named argument key given to redis.register_function is not a string"),
         };
-        let text = |problem| lua.text(-1).map(Vec::from).ok_or(problem).map(Some);
+        let text = |problem| lua.text(-1).map(|text| text.to_vec()).ok_or(problem).map(Some);
         match &key[..] {
             b"function_name" => {
                 name = text("function_name argument given to redis.register_function must be a string")?

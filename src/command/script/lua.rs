@@ -11,17 +11,15 @@
 //! Callers keep to the rules of the stack, which Lua asserts in debug builds:
 //! - Table operations go to tables, and add at most [`TABLE_LEN_MAX`] entries to one.
 //! - There is room for 20 values; whatever needs more calls [`Lua::reserve`].
-//! - The bytes of a string are used only while the string is on the stack.
 #![allow(unsafe_code)]
 
-use std::alloc::{self, Layout};
-use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::marker::PhantomData;
 use std::ptr;
 
 use mlua::ffi::{self, lua_State};
 
+use super::heap::{Heap, Text, allocate};
 use super::session::{self, Session};
 
 pub const REGISTRY: c_int = ffi::LUA_REGISTRYINDEX;
@@ -30,8 +28,6 @@ pub const GLOBALS: c_int = ffi::LUA_GLOBALSINDEX;
 pub const TABLE_LEN_MAX: usize = 1 << 26;
 /// Lua's lexer counts in `int`.
 const SOURCE_BYTES_MAX: usize = 1 << 30;
-/// The strictest alignment of anything that Lua stores.
-const ALIGNMENT: usize = 8;
 
 /// The value on top of the stack is an error, to be raised.
 pub struct Raised;
@@ -42,14 +38,14 @@ pub type Returns = Result<usize, Raised>;
 /// A Lua function written in Rust.
 pub type Native = fn(Lua<'_>) -> Returns;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(PartialEq)]
 pub enum Value<'a> {
     /// Past the top of the stack.
     Absent,
     Nil,
     Boolean(bool),
     Number(f64),
-    String(&'a [u8]),
+    String(Text<'a>),
     Table,
     Function,
     /// `cjson.null`, the only userdata that a script can reach.
@@ -66,13 +62,10 @@ pub struct Frame {
     pub line: i32,
 }
 
-/// The session that is running, if it is not lent out. It is the allocator's user data, which every thread reaches.
-type SessionSlot = Cell<*mut c_void>;
-
 /// An interpreter with Lua's base, string, table, math and os libraries.
 pub struct State {
     raw: *mut lua_State,
-    session: *mut SessionSlot,
+    heap: *mut Heap,
 }
 
 // SAFETY: it owns all that it points to, and Lua keeps nothing per thread between calls.
@@ -80,9 +73,9 @@ unsafe impl Send for State {}
 
 impl State {
     pub fn new() -> Self {
-        let session = Box::into_raw(Box::new(SessionSlot::new(ptr::null_mut())));
+        let heap = Box::into_raw(Box::<Heap>::default());
         // SAFETY: `allocate` keeps Lua's contract and never fails, so the state is not null.
-        let state = Self { raw: unsafe { ffi::lua_newstate(allocate, session.cast()) }, session };
+        let state = Self { raw: unsafe { ffi::lua_newstate(allocate, heap.cast()) }, heap };
         for open in
             [ffi::luaopen_base, ffi::luaopen_string, ffi::luaopen_table, ffi::luaopen_math, ffi::luaopen_os]
         {
@@ -101,7 +94,7 @@ impl State {
 
     /// Runs `work` with `session` within reach of [`Lua::with_session`].
     pub fn lend<R>(&self, session: &mut Session<'_, '_>, work: impl FnOnce() -> R) -> R {
-        let slot = self.lua().session_slot();
+        let slot = &self.lua().heap().session;
         slot.set(ptr::from_mut(session).cast());
         let outcome = work();
         slot.set(ptr::null_mut());
@@ -114,27 +107,9 @@ impl Drop for State {
         // SAFETY: both came from `new`, and no `Lua` outlives the state.
         unsafe {
             ffi::lua_close(self.raw);
-            drop(Box::from_raw(self.session));
+            drop(Box::from_raw(self.heap));
         }
     }
-}
-
-unsafe extern "C" fn allocate(_: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
-    let Ok(wanted) = Layout::from_size_align(new, ALIGNMENT) else { std::process::abort() };
-    // SAFETY: Lua passes a block from here with its exact size, or null with size 0.
-    let block = unsafe {
-        let current = Layout::from_size_align_unchecked(old, ALIGNMENT);
-        match (block.is_null(), new) {
-            (true, 0) => return ptr::null_mut(),
-            (true, _) => alloc::alloc(wanted),
-            (false, 0) => {
-                alloc::dealloc(block.cast(), current);
-                return ptr::null_mut();
-            }
-            (false, _) => alloc::realloc(block.cast(), current, new),
-        }
-    };
-    if block.is_null() { alloc::handle_alloc_error(wanted) } else { block.cast() }
 }
 
 /// Runs the native in the first upvalue.
@@ -178,16 +153,16 @@ macro_rules! api {
 pub struct Lua<'a>(*mut lua_State, PhantomData<&'a State>);
 
 impl<'a> Lua<'a> {
-    fn session_slot(self) -> &'a SessionSlot {
-        let mut slot = ptr::null_mut();
-        api!(self.lua_getallocf(&raw mut slot));
+    fn heap(self) -> &'a Heap {
+        let mut heap = ptr::null_mut();
+        api!(self.lua_getallocf(&raw mut heap));
         // SAFETY: `State::new` made the user data, and it lives as long as the state.
-        unsafe { &*slot.cast() }
+        unsafe { &*heap.cast() }
     }
 
     /// `work` must run no Lua code, since that could need the session too.
     pub fn with_session<R>(self, work: impl FnOnce(&mut Session<'_, '_>) -> R) -> R {
-        let slot = self.session_slot();
+        let slot = &self.heap().session;
         let session = slot.replace(ptr::null_mut());
         // SAFETY: `lend` holds the only borrow of the session, and emptying the slot makes this use exclusive.
         let outcome =
@@ -237,7 +212,7 @@ impl<'a> Lua<'a> {
             ffi::LUA_TNIL => Value::Nil,
             ffi::LUA_TBOOLEAN => Value::Boolean(api!(self.lua_toboolean(index)) != 0),
             ffi::LUA_TNUMBER => Value::Number(api!(self.lua_tonumber(index))),
-            ffi::LUA_TSTRING => Value::String(self.text(index).unwrap_or_default()),
+            ffi::LUA_TSTRING => self.text(index).map_or(Value::Nil, Value::String),
             ffi::LUA_TTABLE => Value::Table,
             ffi::LUA_TFUNCTION => Value::Function,
             ffi::LUA_TTHREAD => Value::Coroutine,
@@ -247,11 +222,11 @@ impl<'a> Lua<'a> {
 
     /// A string, or a number, which becomes a string in its place.
     #[inline]
-    pub fn text(self, index: c_int) -> Option<&'a [u8]> {
+    pub fn text(self, index: c_int) -> Option<Text<'a>> {
         let mut len = 0;
         let start = api!(self.lua_tolstring(index, &raw mut len));
-        // SAFETY: Lua gave the length, and strings do not move.
-        (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start.cast(), len) })
+        // SAFETY: the string is on the stack, and Lua gave its length.
+        (!start.is_null()).then(|| unsafe { self.heap().text(start.cast(), len) })
     }
 
     /// A number, or a string that spells one.

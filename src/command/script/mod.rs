@@ -17,6 +17,7 @@ mod convert;
 pub mod eval;
 mod extensions;
 pub mod function;
+mod heap;
 mod library;
 mod lua;
 mod native;

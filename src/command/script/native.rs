@@ -1,9 +1,10 @@
 //! What natives share: checking arguments and raising errors in Lua's words, and filling tables.
 
+use super::heap::Text;
 use super::lua::{Lua, Native, REGISTRY, Raised, Returns, Value};
 
 impl Value<'_> {
-    pub fn type_name(self) -> &'static str {
+    pub fn type_name(&self) -> &'static str {
         match self {
             Self::Absent => "no value",
             Self::Nil => "nil",
@@ -17,12 +18,12 @@ impl Value<'_> {
         }
     }
 
-    pub fn is_missing(self) -> bool {
+    pub fn is_missing(&self) -> bool {
         matches!(self, Self::Absent | Self::Nil)
     }
 
     /// Why Lua would refuse it as a table's key.
-    pub fn fault_as_key(self) -> Option<&'static str> {
+    pub fn fault_as_key(&self) -> Option<&'static str> {
         match self {
             Self::Nil => Some("table index is nil"),
             Self::Number(number) if number.is_nan() => Some("table index is NaN"),
@@ -144,7 +145,7 @@ impl<'a> Lua<'a> {
     /// An error that starts with the caller's place in its script.
     pub fn fail(self, message: impl AsRef<[u8]>) -> Raised {
         self.push_position();
-        let text = [self.text(-1).unwrap_or_default(), message.as_ref()].concat();
+        let text = [self.text(-1).as_deref().unwrap_or_default(), message.as_ref()].concat();
         self.pop(1);
         self.raise(text)
     }
@@ -166,7 +167,7 @@ impl<'a> Lua<'a> {
         self.bad_argument(position, &format!("{expected} expected, got {}", self.get(position).type_name()))
     }
 
-    pub fn string_argument(self, position: i32) -> Result<&'a [u8], Raised> {
+    pub fn string_argument(self, position: i32) -> Result<Text<'a>, Raised> {
         self.text(position).ok_or_else(|| self.wrong_type(position, "string"))
     }
 

@@ -166,7 +166,7 @@ impl Sandbox {
         let lua = self.state.lua();
         let code = lua.compile(source, name).map(|()| lua.keep());
         let code = code.map_err(|Raised| {
-            CommandError::quoting(&[complaint.as_bytes(), lua.text(-1).unwrap_or_default()])
+            CommandError::quoting(&[complaint.as_bytes(), lua.text(-1).as_deref().unwrap_or_default()])
         });
         self.tidy();
         code
@@ -257,9 +257,9 @@ fn refuse_unknown_names(lua: Lua<'_>) {
     lua.push_table(0, 1);
     lua.set_natives(&[("__index", |lua| {
         Err(match lua.text(2) {
-            Some(name) => {
-                lua.fail([b"Script attempted to access nonexistent global variable '", name, b"'"].concat())
-            }
+            Some(name) => lua.fail(
+                [b"Script attempted to access nonexistent global variable '", &name[..], b"'"].concat(),
+            ),
             None => lua.fail("Second argument to luaProtectedTableError must be a string or number"),
         })
     })]);
@@ -316,7 +316,9 @@ fn limit_results(lua: Lua<'_>) -> Returns {
 fn limit_pattern(lua: Lua<'_>) -> Returns {
     let depth = |pattern: &[u8]| pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count();
     match lua.get(2) {
-        Value::String(pattern) if pattern.len() > PATTERN_DEPTH_MAX && depth(pattern) > PATTERN_DEPTH_MAX => {
+        Value::String(pattern)
+            if pattern.len() > PATTERN_DEPTH_MAX && depth(&pattern) > PATTERN_DEPTH_MAX =>
+        {
             Err(lua.fail("pattern too complex"))
         }
         _ => Ok(0),
@@ -370,8 +372,8 @@ fn pcall(lua: Lua<'_>) -> Returns {
 
 fn loadstring(lua: Lua<'_>) -> Returns {
     let source = lua.string_argument(1)?;
-    let name = chunk_name(lua, source)?;
-    finish_loading(lua, Ok(source), &name)
+    let name = chunk_name(lua, &source)?;
+    finish_loading(lua, Ok(&source), &name)
 }
 
 /// Reads all the source before it compiles any, so that no script code runs inside the parser.
@@ -384,7 +386,7 @@ fn load(lua: Lua<'_>) -> Returns {
     let read = loop {
         lua.push_copy(1);
         match lua.call(0, Some(1), None).map(|()| lua.text(-1)) {
-            Ok(Some(piece @ [_, ..])) => source.extend_from_slice(piece),
+            Ok(Some(piece)) if !piece.is_empty() => source.extend_from_slice(&piece),
             Ok(None) if !lua.get(-1).is_missing() => {
                 break Err(lua.fail("reader function must return a string"));
             }
@@ -396,7 +398,7 @@ fn load(lua: Lua<'_>) -> Returns {
 }
 
 fn chunk_name(lua: Lua<'_>, default: &[u8]) -> Result<CString, Raised> {
-    let name = if lua.get(2).is_missing() { default } else { lua.string_argument(2)? };
+    let name = if lua.get(2).is_missing() { default } else { &lua.string_argument(2)? };
     Ok(CString::new(before_nul(name)).unwrap_or_default())
 }
 

@@ -228,16 +228,16 @@ pub fn locate_error(lua: Lua<'_>) -> Returns {
 
 /// The error on top of the stack as a line that starts with its code, and whether the statistics have seen it.
 pub fn describe_error(lua: Lua<'_>) -> (Vec<u8>, bool) {
-    let text = match lua.get(-1) {
+    let with_code = |text: &[u8]| ([b"ERR ", before_nul(text)].concat(), false);
+    match lua.get(-1) {
         Value::Table => {
             let is_counted = convert::is_counted(lua);
             lua.push_field("err");
-            return (before_nul(lua.text(-1).unwrap_or(b"ERR unknown error")).into(), is_counted);
+            (before_nul(lua.text(-1).as_deref().unwrap_or(b"ERR unknown error")).into(), is_counted)
         }
-        Value::Boolean(yes) => if yes { "true" } else { "false" }.as_bytes(),
-        other => lua.text(-1).unwrap_or(other.type_name().as_bytes()),
-    };
-    ([b"ERR ", before_nul(text)].concat(), false)
+        Value::Boolean(yes) => with_code(if yes { b"true" } else { b"false" }),
+        other => with_code(lua.text(-1).as_deref().unwrap_or(other.type_name().as_bytes())),
+    }
 }
 
 /// Calls `run` with the arguments of a native as the words of a command.
@@ -246,15 +246,15 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
         convert::push_error(lua, line.as_bytes());
         Err(Raised)
     };
-    let mut words = SmallVec::<[&[u8]; 16]>::new();
+    let mut words = SmallVec::<[_; 16]>::new();
     for position in 1..=lua.top() {
-        words.push(match lua.get(position) {
-            Value::String(word) => word,
+        words.extend(match lua.get(position) {
+            Value::String(word) => Some(word),
             Value::Number(number) => {
                 // Lua's own conversion keeps only 14 digits. Adding zero drops the sign of -0.
                 lua.push_string(&*format_f64(number + 0.0));
                 lua.replace(position);
-                lua.text(position).unwrap_or_default()
+                lua.text(position)
             }
             _ => return refuse("ERR Lua redis lib command arguments must be strings or integers"),
         });
@@ -262,7 +262,7 @@ pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R,
     if words.is_empty() {
         return refuse("ERR Please specify at least one argument for this redis lib call");
     }
-    Ok(run(Args(&words)))
+    Ok(run(Args(&words.iter().map(|word| &word[..]).collect::<SmallVec<[_; 16]>>())))
 }
 
 fn is_stale(ctx: &Ctx<'_>) -> bool {

@@ -114,7 +114,7 @@ mod tests {
             let bytes = state.lua().text(-1).unwrap();
             // SAFETY: a string's header lies just before its bytes, and the string is on the stack.
             let header = unsafe { bytes.as_ptr().cast::<Header>().sub(1).read() };
-            assert_eq!((header.len, header.hash), (len, hash_of(bytes)));
+            assert_eq!((header.len, header.hash), (len, hash_of(&bytes)));
         }
     }
 

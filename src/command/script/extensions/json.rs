@@ -116,7 +116,7 @@ fn choice(lua: Lua<'_>, setting: Setting, choices: usize) -> Returns {
         Value::Nil => setting.get(lua) as usize,
         Value::Boolean(on) => on.into(),
         _ => {
-            let name = String::from_utf8_lossy(lua.string_argument(1)?);
+            let name = String::from_utf8_lossy(&lua.string_argument(1)?).into_owned();
             let known = CHOICES[..choices].iter().position(|known| *known == name);
             known.ok_or_else(|| lua.bad_argument(1, &format!("invalid option '{name}'")))?
         }

@@ -7,11 +7,11 @@ use crate::command::script::native::before_nul;
 pub fn decode(lua: Lua<'_>) -> Returns {
     lua.require(lua.top() == 1, 1, "expected 1 argument")?;
     let text = lua.string_argument(1)?;
-    if matches!(text, [0, _, ..] | [_, 0, ..]) {
+    if matches!(*text, [0, _, ..] | [_, 0, ..]) {
         return Err(lua.fail("JSON parser does not support UTF-16 or UTF-32"));
     }
     let is_lenient = Setting::DecodeInvalid.get(lua) == 1;
-    let lexer = Lexer { text: before_nul(text), is_lenient, ..Lexer::default() };
+    let lexer = Lexer { text: before_nul(&text), is_lenient, ..Lexer::default() };
     let mut decoder = Decoder { lua, lexer, depth_max: Setting::DecodeDepth.depth(lua) };
     let first = decoder.lexer.next();
     decoder.value(first, 0)?;

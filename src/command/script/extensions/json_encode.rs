@@ -29,7 +29,7 @@ impl Encoder<'_> {
     /// Writes the value on top, and pops it.
     fn value(&mut self, depth: i32) -> Result<(), Raised> {
         match self.lua.get(-1) {
-            Value::String(text) => write_string(&mut self.out, text),
+            Value::String(text) => write_string(&mut self.out, &text),
             Value::Number(number) => self.number(number)?,
             Value::Boolean(yes) => self.out.extend_from_slice(if yes { b"true" } else { b"false" }),
             Value::Nil | Value::Null => self.out.extend_from_slice(b"null"),
@@ -95,7 +95,7 @@ impl Encoder<'_> {
         while lua.next(-2) {
             self.out.extend(separator.replace(b','));
             match lua.get(-2) {
-                Value::String(key) => write_string(&mut self.out, key),
+                Value::String(key) => write_string(&mut self.out, &key),
                 Value::Number(key) => {
                     self.out.push(b'"');
                     self.number(key)?;

@@ -51,7 +51,7 @@ fn pack_value(lua: Lua<'_>, out: &mut Vec<u8>, depth: i32) {
                 len @ ..32 => out.push(FIXED_STRING | len as u8),
                 len => pack_sized(out, (STRING_8, 1), len as u64, len.ilog2() + 1),
             }
-            out.extend_from_slice(text);
+            out.extend_from_slice(&text);
         }
         Value::Table if depth < PACKED_DEPTH_MAX => pack_table(lua, out, depth + 1),
         _ => out.push(NIL),

@@ -35,9 +35,8 @@ struct Format<'a> {
 }
 
 impl<'a> Format<'a> {
-    fn new(lua: Lua<'a>) -> Result<Self, Raised> {
-        let rest = before_nul(lua.string_argument(1)?);
-        Ok(Self { lua, rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1 })
+    fn new(lua: Lua<'a>, text: &'a [u8]) -> Self {
+        Self { lua, rest: before_nul(text), is_big_endian: cfg!(target_endian = "big"), alignment: 1 }
     }
 
     fn number_or(&mut self, default: usize) -> Result<usize, Raised> {
@@ -118,7 +117,8 @@ impl<'a> Format<'a> {
 }
 
 fn pack(lua: Lua<'_>) -> Returns {
-    let (mut format, mut out, mut position) = (Format::new(lua)?, Vec::new(), 1);
+    let text = lua.string_argument(1)?;
+    let (mut format, mut out, mut position) = (Format::new(lua, &text), Vec::new(), 1);
     // So that the first missing value is reported as nil.
     lua.push_nil();
     while let Some(Field { kind, size, offset }) = format.next(out.len())? {
@@ -129,7 +129,7 @@ fn pack(lua: Lua<'_>) -> Returns {
             Kind::Characters | Kind::Terminated => {
                 let text = lua.string_argument(position)?;
                 lua.require(text.len() >= size, position + 1, "string too short")?;
-                out.extend_from_slice(if size == 0 { text } else { &text[..size] });
+                out.extend_from_slice(if size == 0 { &text } else { &text[..size] });
                 out.extend((kind == Kind::Terminated).then_some(0));
             }
             _ => {
@@ -148,7 +148,8 @@ fn pack(lua: Lua<'_>) -> Returns {
 
 /// Returns the values, and then the position after them.
 fn unpack(lua: Lua<'_>) -> Returns {
-    let (mut format, data) = (Format::new(lua)?, lua.string_argument(2)?);
+    let text = lua.string_argument(1)?;
+    let (mut format, data) = (Format::new(lua, &text), lua.string_argument(2)?);
     let start = (lua.integer_argument_or(3, 1)? as usize).checked_sub(1);
     let mut end = start.ok_or_else(|| lua.bad_argument(3, "offset must be 1 or greater"))?;
     lua.set_top(2);
@@ -186,7 +187,8 @@ fn unpack(lua: Lua<'_>) -> Returns {
 }
 
 fn size(lua: Lua<'_>) -> Returns {
-    let (mut format, mut end) = (Format::new(lua)?, 0);
+    let text = lua.string_argument(1)?;
+    let (mut format, mut end) = (Format::new(lua, &text), 0);
     while let Some(Field { kind, size, offset }) = format.next(end)? {
         lua.require(kind != Kind::Terminated, 1, "option 's' has no fixed size")?;
         lua.require((kind, size) != (Kind::Characters, 0), 1, "option 'c0' has no fixed size")?;
