@@ -13,13 +13,9 @@ use smallvec::SmallVec;
 use super::{
     Args, Client, Command, Ctx, Engine, Flags, Hub, Keys, Local, Mode, Place, Shard, ShardSet, Ticket,
 };
-use crate::persist::snapshot::Capture;
-use crate::store::value::take_displaced;
 
 /// A core that would wait longer than this for a latch sets the work aside and serves its sockets.
 const LATCH_WAIT: Duration = Duration::from_millis(1);
-/// Old values that a shard may hold for a snapshot. At the limit its writers wait for the snapshot.
-const PRESERVED_BYTES_MAX: usize = 8 << 20;
 
 /// What some commands need in order to run.
 #[derive(Clone, Copy)]
@@ -89,18 +85,7 @@ fn latch<T>(mutex: &Mutex<T>, patient: bool) -> Result<MutexGuard<'_, T>, SetAsi
 impl Shard {
     #[inline]
     pub fn snapshot_is_behind(&self) -> bool {
-        self.keys.preserved_bytes() + self.capture.as_ref().map_or(0, Capture::debt_bytes)
-            > PRESERVED_BYTES_MAX
-    }
-
-    /// Tells the snapshot what this thread's commands have copied of its large values. False if it has none here.
-    #[inline]
-    pub(super) fn charge_snapshot(&mut self, displaced: isize) -> bool {
-        let capture = self
-            .capture
-            .as_mut()
-            .filter(|capture| capture.has_open_value() || self.keys.preserves_large_value());
-        capture.map(|capture| capture.add_debt(displaced)).is_some()
+        self.capture.as_ref().is_some_and(|capture| capture.is_behind(&self.keys))
     }
 }
 
@@ -234,10 +219,7 @@ impl Drop for Borrowed<'_> {
         if let Some(hub) = &mut self.hub {
             hub.tracking.settle(self.engine, self.gate);
         }
-        if let displaced @ 1.. = take_displaced()
-            && let Some(shard) =
-                self.shards.iter_mut().find_map(|shard| shard.charge_snapshot(displaced).then_some(shard))
-        {
+        for shard in self.shards.iter_mut().filter(|shard| shard.capture.is_some()) {
             self.engine.note_snapshot_debt(shard);
         }
         if self.is_fence {

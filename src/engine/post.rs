@@ -16,7 +16,6 @@ use super::{
     Args, Client, Command, Ctx, Effects, Engine, Flags, Local, Mode, Place, Plan, Shard, ShardSet, Ticket,
 };
 use crate::resp::{Protocol, Reply};
-use crate::store::value::take_displaced;
 
 /// Commands whose keys are fetched from memory together.
 const PREFETCH_GROUP: usize = 32;
@@ -308,7 +307,6 @@ impl Engine {
             {
                 batch.run_part(self, shard, post.ticket, local);
                 batch.parts_left.fetch_sub(1, Release);
-                shard.charge_snapshot(take_displaced());
                 self.note_snapshot_debt(shard);
             }
             shard.last_post = post;

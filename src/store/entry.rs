@@ -16,7 +16,7 @@
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
-use super::value::{Str, Value, ValueRef};
+use super::value::{Str, Tally, Value, ValueRef};
 use crate::memory;
 
 /// Longer strings are chunked values, so that a snapshot never copies more than this for one write.
@@ -257,8 +257,8 @@ impl Entry {
     }
 
     /// A copy that later writes to this entry do not change. It shares a large value's chunks.
-    pub fn freeze(&mut self) -> Self {
-        let value = self.value_mut().map(Value::freeze);
+    pub fn freeze(&mut self, tally: &Tally) -> Self {
+        let value = self.value_mut().map(|value| value.freeze(tally));
         let mut copy = Self::build(self.key(), self.inline_bytes(), value, self.deadline());
         copy.set_access(self.access());
         copy
@@ -424,7 +424,7 @@ mod tests {
                     entry.grow_string(bytes.len());
                 }
                 assert_eq!((entry.key(), entry.deadline(), entry.epoch()), (&key[..], deadline, true));
-                let copy = entry.freeze().renamed(b"other");
+                let copy = entry.freeze(&Tally::default()).renamed(b"other");
                 assert_eq!(
                     (copy.key(), copy.deadline(), copy.access()),
                     (&b"other"[..], deadline, 0xab_cdef)

@@ -2,18 +2,17 @@
 //!
 //! - A cut flips the epoch, which marks every entry as unsaved at once.
 //! - Every path to a mutable entry is here and calls `preserve` first, which sets an unsaved entry's old
-//!   value aside. So each key alive at the cut reaches `capture_some` once, as it was then.
+//!   value aside. So each key alive at the cut reaches the snapshot once, as it was then.
 //! - One bit is enough for the epoch because a capture always runs to its end, even if its file failed.
 
-use std::collections::VecDeque;
-
+use super::preserved::Preserved;
 use super::table::{KeyHasher, Slot, Table};
-use super::value::Value;
+use super::value::{Tally, Value};
 use super::{Entry, INLINE_BYTES_MAX};
 
 struct Database {
     table: Table,
-    /// Travels with the table, so that `SWAPDB` and `FLUSHDB` during a snapshot need no special case.
+    /// Travels with the table, so that `SWAPDB` during a snapshot needs no special case.
     walk: Option<Walk>,
 }
 
@@ -27,12 +26,9 @@ pub struct Keyspace {
     hasher: KeyHasher,
     databases: Vec<Database>,
     epoch: bool,
-    /// Old values that writes have set aside for the snapshot, with their database at the cut.
-    preserved: VecDeque<(usize, Entry)>,
-    preserved_large: VecDeque<(usize, Entry)>,
-    preserved_bytes: usize,
-    /// Flushed, but still owed to the snapshot.
-    orphans: Vec<Database>,
+    preserved: Preserved,
+    /// Flushed tables whose unsaved entries are not yet set aside, with their database at the cut.
+    flushed: Vec<(usize, Table)>,
     dead_tables: Vec<Table>,
     dead_values: Vec<Value>,
     /// How many large values and flushed keys were freed in the background.
@@ -47,10 +43,8 @@ impl Keyspace {
                 .collect(),
             hasher,
             epoch: false,
-            preserved: VecDeque::new(),
-            preserved_large: VecDeque::new(),
-            preserved_bytes: 0,
-            orphans: Vec::new(),
+            preserved: Preserved::default(),
+            flushed: Vec::new(),
             dead_tables: Vec::new(),
             dead_values: Vec::new(),
             freed_later: 0,
@@ -74,11 +68,7 @@ impl Keyspace {
             && entry.epoch() != self.epoch
         {
             entry.set_epoch(self.epoch);
-            let old = entry.freeze();
-            self.preserved_bytes += footprint(&old);
-            let is_large = old.as_value().is_some_and(Value::is_large);
-            let queue = if is_large { &mut self.preserved_large } else { &mut self.preserved };
-            queue.push_back((walk.db_at_cut, old));
+            self.preserved.add_copy(walk.db_at_cut, entry);
         }
         table
     }
@@ -150,8 +140,11 @@ impl Keyspace {
         })
     }
 
+    /// The entry may go to another shard, whose writers the snapshot here cannot hold back. So it counts as gone.
     pub fn remove(&mut self, db: usize, hash: u64, slot: Slot) -> Entry {
-        self.preserve(db, slot).remove(hash, slot)
+        let mut entry = self.preserve(db, slot).remove(hash, slot);
+        entry.value_mut().map(Value::disown);
+        entry
     }
 
     /// Frees an entry. What is too large to free at once waits for `free_some`.
@@ -161,9 +154,9 @@ impl Keyspace {
 
     #[inline]
     pub fn discard_value(&mut self, value: Option<Value>) {
-        if let Some(mut value) = value
-            && !value.release_some()
-        {
+        let Some(mut value) = value else { return };
+        value.disown();
+        if !value.release_some() {
             self.dead_values.push(value);
         }
     }
@@ -172,9 +165,41 @@ impl Keyspace {
     pub fn flush(&mut self, db: usize) {
         let empty = Database { table: Table::new(self.hasher.clone()), walk: None };
         match std::mem::replace(&mut self.databases[db], empty) {
-            old if old.walk.is_some() => self.orphans.push(old),
             old if old.table.is_empty() => {}
+            // A table that the walk has passed may still share chunks with the snapshot.
+            Database { table, walk } if walk.is_some() || self.tally().is_in_use() => {
+                self.flushed.push((walk.map_or(db, |walk| walk.db_at_cut), table));
+                self.sort_out_flushed();
+            }
             old => self.dead_tables.push(old.table),
+        }
+    }
+
+    /// Whether a flush has left the snapshot with entries that `held_bytes` does not count yet.
+    #[inline]
+    pub fn has_uncounted_entries(&self) -> bool {
+        !self.flushed.is_empty()
+    }
+
+    /// Sets the unsaved entries of one segment of a flushed table aside, and frees the others.
+    pub fn sort_out_flushed(&mut self) {
+        let Some((db, mut table)) = self.flushed.pop() else { return };
+        let mut small = Vec::new();
+        for mut entry in table.dismantle().into_iter().flatten() {
+            if entry.epoch() == self.epoch {
+                self.discard(entry);
+            } else if entry.as_value().is_some_and(Value::is_large) {
+                self.preserved.add_copy(db, &mut entry);
+                self.discard(entry);
+            } else {
+                small.push(entry);
+            }
+        }
+        self.preserved.add_batch(db, small);
+        if table.is_dismantled() {
+            self.dead_tables.push(table);
+        } else {
+            self.flushed.push((db, table));
         }
     }
 
@@ -224,32 +249,39 @@ impl Keyspace {
         }
     }
 
-    /// Memory held by old values that the snapshot has yet to take.
+    /// The memory that only the snapshot keeps alive.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.preserved.bytes() + self.tally().bytes()
+    }
+
+    /// The part of `held_bytes` that is in small values and in the keys of large ones.
     #[inline]
     pub fn preserved_bytes(&self) -> usize {
-        self.preserved_bytes
+        self.preserved.bytes()
+    }
+
+    /// The other part, in which a large value that is frozen for the snapshot must be counted.
+    #[inline]
+    pub fn tally(&self) -> &Tally {
+        &self.preserved.tally
     }
 
     pub fn preserves_large_value(&self) -> bool {
-        !self.preserved_large.is_empty()
+        self.preserved.has_large()
     }
 
-    /// An old value that a write set aside, with its database at the cut.
-    /// Large ones go first, if wanted: their chunks are copied on write for as long as they wait.
+    /// See [`Preserved::take`].
     pub fn take_preserved(&mut self, large_too: bool) -> Option<(usize, Entry)> {
-        let (db, entry) =
-            self.preserved_large.pop_front_if(|_| large_too).or_else(|| self.preserved.pop_front())?;
-        self.preserved_bytes -= footprint(&entry);
-        Some((db, entry))
+        self.preserved.take(large_too)
     }
 
     /// Passes the unsaved entries of at most one segment to `save`, which must not change their values,
     /// until it returns false. Returns whether the walk has ended.
     pub fn capture_some(&mut self, mut save: impl FnMut(usize, &mut Entry) -> bool) -> bool {
-        let mut unfinished = self.orphans.iter_mut().chain(&mut self.databases);
+        let mut unfinished = self.databases.iter_mut();
         let Some(Database { table, walk: progress }) = unfinished.find(|database| database.walk.is_some())
         else {
-            self.dead_tables.extend(self.orphans.drain(..).map(|orphan| orphan.table));
             return true;
         };
         let Some(walk) = progress else { return false };
@@ -271,12 +303,6 @@ impl Keyspace {
         walk.segment += 1;
         false
     }
-}
-
-/// A large value shares its chunks with the live one, so only a small one counts in full.
-fn footprint(entry: &Entry) -> usize {
-    entry.allocated_bytes()
-        + entry.as_value().filter(|value| !value.is_large()).map_or(0, Value::memory_usage)
 }
 
 #[cfg(test)]
@@ -322,6 +348,9 @@ mod tests {
             }) {
                 (0..100).for_each(|_| write_at_random(&mut keys, &mut random));
                 keys.free_some();
+            }
+            while keys.has_uncounted_entries() {
+                keys.sort_out_flushed();
             }
             while let Some((db, entry)) = keys.take_preserved(true) {
                 add(&mut saved, db, &entry);

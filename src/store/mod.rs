@@ -5,6 +5,7 @@ pub mod digest;
 mod entry;
 mod keyspace;
 mod placement;
+mod preserved;
 mod table;
 pub mod value;
 

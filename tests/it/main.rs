@@ -39,6 +39,7 @@ mod recovery;
 mod replication;
 mod script;
 mod snapshot;
+mod snapshot_memory;
 mod stream;
 mod tls;
 mod tools;

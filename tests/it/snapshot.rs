@@ -107,3 +107,44 @@ fn shutdown_saves_as_it_is_told() {
         server.wait_for_exit().start().client().expect("GET k", value);
     }
 }
+
+#[test]
+fn huge_elements_come_back_from_either_format_here_and_in_redis() {
+    let mut rng = seeded_rng();
+    let noise: String = (0..200_000).map(|_| rng.alphanumeric()).collect();
+    let wide: String = (0..40_000).map(|n| format!(" n{n} {n}")).collect();
+    let mut commands = vec![format!("XADD wide 1-1{wide}")];
+    for (huge, n) in [noise, "ab".repeat(100_000), "c".repeat((64 << 10) + 1)].iter().zip(1..) {
+        commands.extend([
+            format!("RPUSH list before {huge} after"),
+            format!("SADD set {n} {huge}"),
+            format!("ZADD zset 1 {n} 2.5 {huge}"),
+            format!("HSET hash {n} {huge} {huge} {n}"),
+            format!("XADD stream {n}-1 f short"),
+            format!("XADD stream {n}-2 f {huge} {huge} 7"),
+        ]);
+    }
+    commands.push("PEXPIREAT hash 4000000000000".into());
+    for (preamble, compression) in [("yes", "yes"), ("yes", "no"), ("no", "no")] {
+        let launcher = Server::holdfast().with_log("no").with("aof-use-rdb-preamble", preamble);
+        let server = launcher.with("rdbcompression", compression).start();
+        let mut db = server.client();
+        assert!(!db.pipeline(&commands).iter().any(|reply| reply.is_error()));
+        let digest = db.run("DEBUG DIGEST");
+        db.expect("SAVE", "+OK");
+        let redis = Server::oracle().with("sanitize-dump-payload", "yes");
+        let redis = redis.with_dump(&server.dir().join("dump.rdb")).start();
+        assert_eq!(redis.client().run("DEBUG DIGEST"), digest);
+        redis.client().expect("XADD stream 9-9 f v", "'9-9'");
+        redis.client().expect("XREVRANGE stream + - COUNT 1", "[['9-9', ['f', 'v']]]");
+
+        let timed = format!("FIELDS 2 1 {}", "ab".repeat(100_000));
+        db.expect(&format!("HPEXPIREAT hash 3000000000000 {timed}"), "[:1, :1]");
+        let digest = db.run("DEBUG DIGEST");
+        assert!(!db.run("BGREWRITEAOF").is_error());
+        db.wait_for_saves();
+        let server = server.crash_and_restart();
+        assert_eq!(server.client().run("DEBUG DIGEST"), digest);
+        server.client().expect(&format!("HPEXPIRETIME hash {timed}"), "[:3000000000000, :3000000000000]");
+    }
+}

@@ -19,9 +19,7 @@ pub fn persistence(ctx: &mut Ctx<'_>, fields: &mut Fields) {
     fields.flag("loading", saving.is_loading());
     fields.add("async_loading", 0);
     fields.add("current_cow_peak", snapshot.map_or(0, |snapshot| snapshot.preserved_peak.load(Relaxed)));
-    let displaced = ctx.shards().flat_map(|shard| &shard.capture).map(|capture| capture.displaced_bytes());
-    let preserved = ctx.shards().map(|shard| shard.keys.preserved_bytes());
-    fields.add("current_cow_size", preserved.chain(displaced).sum::<usize>());
+    fields.add("current_cow_size", ctx.shards().map(|shard| shard.keys.held_bytes()).sum::<usize>());
     let (done, keys) =
         snapshot.map_or((0, 0), |snapshot| (snapshot.keys_done.load(Relaxed), snapshot.cut.keys));
     fields.add("current_cow_size_age", 0);

@@ -83,7 +83,7 @@ pub fn setid(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 pub fn destroy(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let existed = ctx.write::<Stream>(args[2])?.ok_or(NO_KEY)?.groups.remove(args[3]).is_some();
+    let existed = ctx.write::<Stream>(args[2])?.ok_or(NO_KEY)?.remove_group(args[3]);
     if existed {
         bookkeeping_changed(ctx, args[2], "xgroup-destroy");
         ctx.wake_waiters(args[2]);
@@ -114,7 +114,7 @@ pub fn delconsumer(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcom
 pub fn xack(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     // Unlike other writes, it counts a hit or a miss.
     ctx.lookup_metadata(args[1]);
-    let acknowledged = match ctx.write::<Stream>(args[1])?.and_then(|stream| stream.groups.get_mut(args[2])) {
+    let acknowledged = match ctx.write::<Stream>(args[1])?.and_then(|stream| stream.group_mut(args[2])) {
         Some(group) => id::parse_all(args.from(3))?.into_iter().filter(|&id| group.acknowledge(id)).count(),
         None => 0,
     };

@@ -105,7 +105,7 @@ impl GroupName<'_> {
     }
 
     fn find_mut(self, stream: &mut Stream) -> Result<&mut Group, CommandError> {
-        stream.groups.get_mut(self.name).ok_or_else(|| self.not_in_stream())
+        stream.group_mut(self.name).ok_or_else(|| self.not_in_stream())
     }
 }
 

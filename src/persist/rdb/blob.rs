@@ -11,7 +11,7 @@
 use super::error::{Parsed, Problem, ensure};
 use crate::number::parse_i64;
 
-const END: u8 = 0xff;
+pub const END: u8 = 0xff;
 /// In a ziplist or zipmap, a size byte that says a u32 follows; as a zipmap's count, "too many to say".
 const WIDE: u8 = 0xfe;
 
@@ -210,7 +210,12 @@ impl<'a> ListpackWriter<'a> {
     /// Starts a listpack in place of what `out` holds.
     pub fn new(out: &'a mut Vec<u8>) -> Self {
         out.clear();
-        out.extend_from_slice(&[0; 6]);
+        out.extend_from_slice(&listpack_header(0, 0));
+        Self::amid(out)
+    }
+
+    /// Adds elements to a listpack whose header and end are the caller's business.
+    pub fn amid(out: &'a mut Vec<u8>) -> Self {
         Self { out, count: 0 }
     }
 
@@ -239,30 +244,41 @@ impl<'a> ListpackWriter<'a> {
         match text.len() {
             length @ ..0x40 => self.out.push(0x80 | length as u8),
             length @ ..0x1000 => self.out.extend_from_slice(&(0xe000 | length as u16).to_be_bytes()),
-            length => {
-                self.out.push(0xf0);
-                self.out.extend_from_slice(&(length as u32).to_le_bytes());
-            }
+            length => self.out.extend_from_slice(&long_text_header(length)),
         }
         self.out.extend_from_slice(text);
         self.end_element(start);
     }
 
     fn end_element(&mut self, start: usize) {
-        let size = self.out.len() - start;
-        // Released servers expect the wider form for sizes that just fill two, three or four groups.
-        let groups = if size < 0x80 { 1 } else { (size + 1).ilog2() / 7 + 1 };
-        self.out.push((size >> (7 * (groups - 1))) as u8);
-        self.out.extend((0..groups - 1).rev().map(|group| (size >> (7 * group)) as u8 | 0x80));
+        put_back_length(self.out, self.out.len() - start);
         self.count += 1;
     }
 
     pub fn finish(self) {
         self.out.push(END);
-        let size = self.out.len() as u32;
-        self.out[..4].copy_from_slice(&size.to_le_bytes());
-        self.out[4..6].copy_from_slice(&u16::try_from(self.count).unwrap_or(u16::MAX).to_le_bytes());
+        let header = listpack_header(self.out.len(), self.count);
+        self.out[..header.len()].copy_from_slice(&header);
     }
+}
+
+pub fn listpack_header(size: usize, count: usize) -> [u8; 6] {
+    let ([a, b, c, d], [e, f]) =
+        ((size as u32).to_le_bytes(), u16::try_from(count).unwrap_or(u16::MAX).to_le_bytes());
+    [a, b, c, d, e, f]
+}
+
+pub fn long_text_header(length: usize) -> [u8; 5] {
+    let [a, b, c, d] = (length as u32).to_le_bytes();
+    [0xf0, a, b, c, d]
+}
+
+/// Ends a listpack element of `size` bytes.
+pub fn put_back_length(out: &mut Vec<u8>, size: usize) {
+    // Released servers expect the wider form for sizes that just fill two, three or four groups.
+    let groups = if size < 0x80 { 1 } else { (size + 1).ilog2() / 7 + 1 };
+    out.push((size >> (7 * (groups - 1))) as u8);
+    out.extend((0..groups - 1).rev().map(|group| (size >> (7 * group)) as u8 | 0x80));
 }
 
 #[cfg(test)]

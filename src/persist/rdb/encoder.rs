@@ -72,7 +72,7 @@ impl Encoder {
             return LargeValue::begin(out, frozen);
         }
         self.value(out, ValueRef::Value(&frozen));
-        LargeValue::DONE
+        LargeValue::default()
     }
 
     fn open_key(&mut self, out: &mut Vec<u8>, meta: &KeyMeta<'_>, value: ValueRef<'_>) {
@@ -141,18 +141,22 @@ impl Encoder {
         self.strings.put(out, &listpack);
     }
 
-    pub(super) fn scored(&mut self, out: &mut Vec<u8>, member: &[u8], score: f64) {
+    fn scored(&mut self, out: &mut Vec<u8>, member: &[u8], score: f64) {
         self.strings.put(out, member);
         out.extend_from_slice(&score.to_le_bytes());
     }
 
-    /// `earliest` is the soonest deadline in the field's hash, if any field has one.
-    pub(super) fn field(&mut self, out: &mut Vec<u8>, field: Field<'_>, earliest: Option<i64>) {
-        if let Some(earliest) = earliest {
-            put_length(out, field.deadline.map_or(0, |deadline| deadline.abs_diff(earliest) + 1));
-        }
+    fn field(&mut self, out: &mut Vec<u8>, field: Field<'_>, earliest: Option<i64>) {
+        put_field_deadline(out, field.deadline, earliest);
         self.strings.put(out, field.name);
         self.strings.put(out, field.value);
+    }
+}
+
+/// `earliest` is the soonest deadline in the field's hash, if any field has one.
+pub(super) fn put_field_deadline(out: &mut Vec<u8>, deadline: Option<i64>, earliest: Option<i64>) {
+    if let Some(earliest) = earliest {
+        put_length(out, deadline.map_or(0, |deadline| deadline.abs_diff(earliest) + 1));
     }
 }
 

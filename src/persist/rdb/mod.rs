@@ -18,8 +18,10 @@ mod read_value;
 mod reader;
 mod sink;
 mod source;
+mod spool;
 #[cfg(test)]
 mod tests;
+mod write_long_entry;
 mod write_stream;
 
 pub use checksum::Checksum;
@@ -30,3 +32,4 @@ pub use format::{has_magic, header};
 pub use large::LargeValue;
 pub use payload::{PayloadError, dump, dump_functions, restore, restore_functions};
 pub use reader::{Loaded, Reader, Record};
+pub use spool::Spool;

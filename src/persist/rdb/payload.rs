@@ -106,7 +106,7 @@ fn restore_active_times(stream: &mut Stream, trailer: &[u8]) {
         return;
     }
     for ((group, consumer), time) in names.iter().zip(trailer.as_chunks().0) {
-        if let Some(consumer) = stream.groups.get_mut(group).and_then(|group| group.consumer_mut(consumer)) {
+        if let Some(consumer) = stream.group_mut(group).and_then(|group| group.consumer_mut(consumer)) {
             consumer.active_time = Some(i64::from_le_bytes(*time)).filter(|&time| time != -1);
         }
     }

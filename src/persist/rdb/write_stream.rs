@@ -13,7 +13,9 @@
 use super::blob::ListpackWriter;
 use super::format::{entry_flag, kind};
 use super::sink::{StringWriter, put_length, put_time};
-use crate::store::value::stream::{Consumer, Name, Node, Pending, Stream, StreamId, Tree};
+use super::spool::Spool;
+use super::write_long_entry::LongEntryWriter;
+use crate::store::value::stream::{Consumer, LongEntry, Name, Node, Pending, Stream, StreamId, Tree};
 
 /// The oldest type that holds `stream`: the counters can be left out while a loader would work them out.
 pub fn kind_for(stream: &Stream) -> u8 {
@@ -32,6 +34,7 @@ pub struct StreamWriter {
     /// What goes between the nodes and the groups.
     summary: Vec<u8>,
     listpack: Vec<u8>,
+    long_entry: Option<LongEntryWriter>,
 }
 
 impl StreamWriter {
@@ -47,16 +50,32 @@ impl StreamWriter {
         }
         put_length(&mut summary, stream.groups.len() as u64);
         let (consumers, consumer_ids, pending) = Default::default();
-        Self { stream, consumers, consumer_ids, pending, summary, listpack: Vec::new() }
+        Self { stream, consumers, consumer_ids, pending, summary, listpack: Vec::new(), long_entry: None }
     }
 
     /// Writes one node or one record, and returns roughly how many bytes it went through; `None` at the end.
-    pub fn write_piece(&mut self, strings: &mut StringWriter, out: &mut Vec<u8>) -> Option<usize> {
+    /// The spool must be empty.
+    pub fn write_piece(
+        &mut self,
+        strings: &mut StringWriter,
+        spool: &mut Spool,
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
         let start = out.len();
-        if let Some(node) = self.stream.pop_node() {
-            let base = pack_node(&node, &mut self.listpack);
+        if let Some(writer) = &mut self.long_entry {
+            match writer.write_piece(spool, out) {
+                None => self.long_entry = None,
+                bytes => return bytes,
+            }
+        } else if let Some(node) = self.stream.drain_node() {
+            let base = node.entries().next().map_or(StreamId::MIN, |entry| entry.id);
             put_length(out, size_of::<u128>() as u64);
             put_raw_id(out, base);
+            if let Some(entry) = LongEntry::filling(node) {
+                self.long_entry = Some(LongEntryWriter::new(entry));
+                return Some(0);
+            }
+            pack_node(node, base, &mut self.listpack);
             strings.put(out, &self.listpack);
             return Some(self.listpack.len());
         } else if !self.summary.is_empty() {
@@ -92,7 +111,7 @@ impl StreamWriter {
     }
 
     pub fn displaced_bytes(&self) -> usize {
-        self.stream.displaced_bytes() + self.pending.unshared_bytes(|_| 0)
+        self.stream.displaced_bytes()
     }
 }
 
@@ -105,9 +124,8 @@ fn put_raw_id(out: &mut Vec<u8>, id: StreamId) {
     out.extend_from_slice(&id.to_bits().to_be_bytes());
 }
 
-/// Replaces `listpack` with the node's entries and returns the ID they are relative to.
-fn pack_node(node: &Node, listpack: &mut Vec<u8>) -> StreamId {
-    let base = node.entries().next().map_or(StreamId::MIN, |entry| entry.id);
+/// Replaces `listpack` with the node's entries, whose IDs are given relative to `base`.
+fn pack_node(node: &Node, base: StreamId, listpack: &mut Vec<u8>) {
     let mut writer = ListpackWriter::new(listpack);
     writer.integer(node.entry_count() as i64);
     writer.integer(0);
@@ -129,5 +147,4 @@ fn pack_node(node: &Node, listpack: &mut Vec<u8>) -> StreamId {
         }
     }
     writer.finish();
-    base
 }

@@ -6,15 +6,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::encoding::{Encoding, Rest};
 use super::{PIECE_BYTES, Snapshot, Usage};
 use crate::persist::rdb::KeyMeta;
-use crate::store::value::{Value, take_displaced};
+use crate::store::value::Value;
 use crate::store::{Entry, Keyspace};
 
 /// The data that one step goes through, which bounds how long it holds the latch.
 const STEP_BYTES: usize = 32 << 10;
 /// Large values being written side by side; each needs a file. More wait their turn.
 const OPEN_VALUES_MAX: usize = 4;
+/// The memory that a shard may hold for the snapshot alone. Above it, the shard's writers wait.
+const HELD_BYTES_MAX: usize = 8 << 20;
 /// A list, string or stream is written in order, so its old chunks may be far ahead. Its writers must not wait for
-/// those, and may copy this much more for each step that frees none.
+/// those, and may copy this much more for each step through a large value that frees none.
 const COPY_ALLOWANCE_BYTES: usize = STEP_BYTES / 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +55,8 @@ pub struct Capture {
     walk_has_ended: bool,
     buffer_bytes: usize,
     preserved_peak: usize,
-    /// Old chunks of the open values, at the last step.
-    displaced_bytes: usize,
-    /// Chunks of large values that writes have copied, and that steps have yet to make up for.
-    debt_bytes: usize,
+    /// What steps have added to the limit. It lapses as the old chunks are freed.
+    allowance_bytes: usize,
 }
 
 impl Capture {
@@ -69,8 +69,7 @@ impl Capture {
             walk_has_ended: false,
             buffer_bytes: 0,
             preserved_peak: 0,
-            displaced_bytes: 0,
-            debt_bytes: 0,
+            allowance_bytes: 0,
         }
     }
 
@@ -83,27 +82,27 @@ impl Capture {
         self.output.as_ref().is_some_and(|output| !output.open.is_empty())
     }
 
-    pub fn displaced_bytes(&self) -> usize {
-        self.displaced_bytes
-    }
-
+    /// No write begins while [`Keyspace::held_bytes`] is above this.
     #[inline]
-    pub fn debt_bytes(&self) -> usize {
-        self.debt_bytes
+    pub fn held_bytes_max(&self) -> usize {
+        HELD_BYTES_MAX + self.allowance_bytes
     }
 
-    pub fn add_debt(&mut self, bytes: isize) {
-        self.debt_bytes = self.debt_bytes.saturating_add_signed(bytes);
+    /// Whether the shard's writers must wait.
+    #[inline]
+    pub fn is_behind(&self, keys: &Keyspace) -> bool {
+        keys.held_bytes() > self.held_bytes_max() || keys.has_uncounted_entries()
     }
 
     pub fn step(&mut self, keys: &mut Keyspace) -> Step {
-        let open = self.output.iter().flat_map(|output| &output.open);
-        self.displaced_bytes = open.map(|value| value.rest.displaced_bytes()).sum();
-        if let Some(rise @ 1..) =
-            (keys.preserved_bytes() + self.displaced_bytes).checked_sub(self.preserved_peak)
-        {
+        if let Some(rise @ 1..) = keys.held_bytes().checked_sub(self.preserved_peak) {
             self.preserved_peak += rise;
             self.snapshot.preserved_peak.fetch_add(rise, Relaxed);
+        }
+        // This needs no disk, and after a small flush it lets the writers go on.
+        if keys.has_uncounted_entries() {
+            keys.sort_out_flushed();
+            return Step::More;
         }
         if !self.snapshot.has_room() {
             return Step::Waiting;
@@ -118,17 +117,18 @@ impl Capture {
                 None => preserved_are_left = false,
             }
         }
+        let tally = keys.tally().clone();
         if !output.open.is_empty() {
+            let held = tally.bytes();
             output.continue_large_value();
+            self.allowance_bytes += if tally.bytes() < held { 0 } else { COPY_ALLOWANCE_BYTES };
         } else if !preserved_are_left && !self.walk_has_ended {
             self.walk_has_ended = keys.capture_some(|db, entry| {
-                output.save(db, entry, |entry| entry.value_mut().map(Value::freeze));
+                output.save(db, entry, |entry| entry.value_mut().map(|value| value.freeze(&tally)));
                 output.work < STEP_BYTES && output.open.is_empty()
             });
         }
-        let freed = take_displaced().min(0).unsigned_abs();
-        self.debt_bytes =
-            self.debt_bytes.saturating_sub(if freed > 0 { freed } else { COPY_ALLOWANCE_BYTES });
+        self.allowance_bytes = self.allowance_bytes.min(tally.bytes());
         self.snapshot.keys_done.fetch_add(output.keys, Relaxed);
         let is_done = self.walk_has_ended && output.open.is_empty() && keys.preserved_bytes() == 0;
         if output.piece.len() >= PIECE_BYTES || is_done {

@@ -6,6 +6,8 @@
 mod capture;
 mod commands;
 mod encoding;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::collections::VecDeque;

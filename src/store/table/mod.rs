@@ -336,6 +336,10 @@ impl Table {
         self.segments.get_mut(index).map(Segment::entries_mut)
     }
 
+    pub(super) fn is_dismantled(&self) -> bool {
+        self.segments.is_empty()
+    }
+
     /// Takes one segment out of a table that is only waiting to be freed.
     pub(super) fn dismantle(&mut self) -> Option<impl Iterator<Item = Entry> + use<>> {
         self.segments.pop().map(Segment::into_entries)

@@ -24,6 +24,15 @@ impl Blob {
         }
     }
 
+    /// Its heap bytes if it has more than this many owners, and else zero.
+    pub fn bytes_shared_beyond(&self, owners: usize) -> usize {
+        if matches!(self, Self::Shared(bytes) if Arc::strong_count(bytes) > owners) {
+            self.heap_bytes()
+        } else {
+            0
+        }
+    }
+
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Inline(..) => 0,

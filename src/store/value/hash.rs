@@ -10,12 +10,12 @@
 
 use either::Either;
 
-use super::Limits;
 use super::blob::Blob;
 use super::limits::PACKED_BYTES_MAX;
 use super::packed::{Packed, Span, narrow_width, widen};
 use super::ranking::Ranking;
 use super::table::{Entry, Table};
+use super::{Element, Limits, Tally};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field<'a> {
@@ -70,11 +70,8 @@ struct Large {
 
 impl Large {
     fn set_value(&mut self, name: &[u8], value: &[u8]) -> bool {
-        match self.pairs.slot(name).into_mut() {
-            Ok(pair) => {
-                pair.value = value.into();
-                false
-            }
+        match self.pairs.slot(name).replace_blob(|pair| &mut pair.value, value) {
+            Ok(()) => false,
             Err(slot) => {
                 slot.fill(Pair { name: name.into(), value: value.into() });
                 true
@@ -87,7 +84,10 @@ impl Large {
             self.deadlines.get_or_insert_default().insert(name, deadline as f64);
         } else if let Some(deadlines) = &mut self.deadlines {
             deadlines.remove(name);
-            self.deadlines.take_if(|deadlines| deadlines.len() == 0);
+            if deadlines.len() == 0 {
+                deadlines.disown();
+                self.deadlines = None;
+            }
         }
     }
 }
@@ -315,16 +315,20 @@ impl Hash {
         }
     }
 
-    /// Visits and drops a bounded number of fields, maybe none; true when nothing is left.
+    /// Visits and drops a bounded number of names and values, with their deadlines; true when nothing is left.
     /// Ask for [`Self::next_deadline`] before the first call.
-    pub fn drain_chunk(&mut self, mut visit: impl FnMut(Field<'_>)) -> bool {
+    pub fn drain_chunk(&mut self, mut visit: impl FnMut([Element<'_>; 2], Option<i64>)) -> bool {
         if let Form::Large(large) = &mut self.0 {
             let Large { pairs, deadlines } = &mut **large;
             return deadlines.as_mut().is_none_or(|deadlines| deadlines.release_order())
-                && pairs.drain_chunk(|pair| visit(pair.field(deadlines)))
+                && pairs.drain_chunk(|pair| {
+                    visit([&pair.name, &pair.value].map(Element::from), pair.field(deadlines).deadline)
+                })
                 && deadlines.as_mut().is_none_or(|deadlines| deadlines.release_some());
         }
-        std::mem::take(self).iter().for_each(visit);
+        std::mem::take(self)
+            .iter()
+            .for_each(|field| visit([field.name.into(), field.value.into()], field.deadline));
         true
     }
 
@@ -340,10 +344,17 @@ impl Hash {
         }
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
         let Form::Large(large) = &mut self.0 else { return self.clone() };
-        let deadlines = large.deadlines.as_mut().map(|deadlines| Box::new(deadlines.freeze()));
-        Self(Form::Large(Box::new(Large { pairs: large.pairs.freeze(), deadlines })))
+        let deadlines = large.deadlines.as_mut().map(|deadlines| Box::new(deadlines.freeze(tally)));
+        Self(Form::Large(Box::new(Large { pairs: large.pairs.freeze(tally), deadlines })))
+    }
+
+    pub(super) fn disown(&mut self) {
+        if let Form::Large(large) = &mut self.0 {
+            large.pairs.disown();
+            large.deadlines.iter_mut().for_each(|deadlines| deadlines.disown());
+        }
     }
 
     pub(super) fn displaced_bytes(&self) -> usize {

@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use either::Either;
 
-use super::Limits;
+use super::element::{Element, Home};
 use super::packed::{Packed, packed_size};
 use super::rope::{Chunk, Rope};
+use super::{Limits, Tally};
 
 /// A push or pop at the head moves the bytes of one chunk, and a snapshot may make a write copy one.
 const CHUNK_BYTES_MAX: usize = 4088;
@@ -211,21 +212,27 @@ impl List {
 
     /// Only at half the limit, so that a list hovering at the limit is not converted back and forth.
     fn repack_if_small(&mut self, limits: &Limits) {
-        if let Form::Rope(rope) = &self.0
+        if let Form::Rope(rope) = &mut self.0
             && rope.len() <= CHUNK_BYTES_MAX
             && let Some((chunk, _)) = rope.find(0)
             && chunk.len() == rope.len()
             && fits_packed(2 * chunk.len(), 2 * chunk.size(), limits)
         {
-            self.0 = Form::Packed(chunk.clone());
+            let packed = chunk.clone();
+            rope.disown();
+            self.0 = Form::Packed(packed);
         }
     }
 
     /// Visits and drops a bounded run of elements from the head; true when nothing is left.
-    pub fn drain_chunk(&mut self, visit: impl FnMut(&[u8])) -> bool {
+    pub fn drain_chunk(&mut self, mut visit: impl FnMut(Element<'_>)) -> bool {
         match &mut self.0 {
-            Form::Packed(packed) => std::mem::take(packed).iter().for_each(visit),
-            Form::Rope(rope) => rope.drain_chunk().iter().flat_map(|chunk| chunk.iter()).for_each(visit),
+            Form::Packed(packed) => std::mem::take(packed).iter().map(Element::from).for_each(visit),
+            Form::Rope(rope) => {
+                if let Some(chunk) = rope.drain_chunk() {
+                    chunk.iter().for_each(|element| visit(Element::within(Home::Chunk(chunk), element)));
+                }
+            }
         }
         self.is_empty()
     }
@@ -238,10 +245,16 @@ impl List {
         if self.is_large() { "quicklist" } else { "listpack" }
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
         match &mut self.0 {
-            Form::Rope(rope) => Self(Form::Rope(Box::new(rope.freeze()))),
+            Form::Rope(rope) => Self(Form::Rope(Box::new(rope.freeze(tally)))),
             Form::Packed(_) => self.clone(),
+        }
+    }
+
+    pub(super) fn disown(&mut self) {
+        if let Form::Rope(rope) = &mut self.0 {
+            rope.disown();
         }
     }
 

@@ -4,9 +4,11 @@
 //! - A large one is made of shared chunks. Cloning it is O(1), and a write after a clone copies one chunk and
 //!   the path to it. No operation on one element costs more as the value grows, beyond O(log n).
 //! - A snapshot takes a copy with [`Value::freeze`] and consumes it with the type's `drain_chunk`, which
-//!   returns true once nothing is left. A value that is partly drained or released is good for nothing else.
+//!   returns true once nothing is left. A chunk stays, and is counted, until the next call.
+//! - A value that is partly drained or released is good for nothing else.
 
 mod blob;
+mod element;
 mod hash;
 mod integers;
 mod ledger;
@@ -26,8 +28,9 @@ mod text;
 use std::fmt;
 use std::ops::Range;
 
+pub use element::{Element, LongElement, SHORT_BYTES_MAX};
 pub use hash::{Field, Hash};
-pub use ledger::take_displaced;
+pub use ledger::Tally;
 pub use limits::Limits;
 pub use list::{End, List};
 pub use set::{Member, Set};
@@ -122,9 +125,14 @@ impl Value {
         size_of::<Self>() + for_any_type!(self, value => value.heap_bytes())
     }
 
-    /// A clone that is also told which chunks later writes take from under it.
-    pub fn freeze(&mut self) -> Self {
-        for_any_type!(self, value => value.freeze().into())
+    /// A clone. If the value is large, what later writes take from under the clone is added to `tally`.
+    pub fn freeze(&mut self, tally: &Tally) -> Self {
+        for_any_type!(self, value => value.freeze(tally).into())
+    }
+
+    /// For a value that leaves its key: all of its frozen copy now counts as displaced.
+    pub fn disown(&mut self) {
+        for_any_type!(self, value => value.disown());
     }
 
     /// On a frozen copy, roughly how many bytes it alone keeps alive because the live value was written.

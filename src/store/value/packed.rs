@@ -66,6 +66,10 @@ impl Packed {
         self.0.capacity()
     }
 
+    pub fn raw(&self) -> &[u8] {
+        &self.0
+    }
+
     #[inline]
     fn items_in(&self, span: Span) -> Items<'_> {
         Items { start: span.start, rest: &self.0.get(HEADER_BYTES..).unwrap_or_default()[span] }

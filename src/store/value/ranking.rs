@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::blob::Blob;
 use super::rope::{Chunk, Rope};
 use super::table::{Entry, Table};
+use super::{Element, Tally};
 
 /// An insertion shifts half a run on average: about 1 KiB.
 const RUN_MEMBERS_MAX: usize = 64;
@@ -28,6 +29,9 @@ impl Scored {
 }
 
 impl Entry for Scored {
+    /// The table and the order. A member leaves the table first.
+    const OWNERS: usize = 2;
+
     fn key(&self) -> &[u8] {
         &self.member
     }
@@ -171,8 +175,13 @@ impl Ranking {
         self.order.remove(ranks);
     }
 
-    pub fn freeze(&mut self) -> Self {
-        Self { table: self.table.freeze(), order: self.order.freeze() }
+    pub fn freeze(&mut self, tally: &Tally) -> Self {
+        Self { table: self.table.freeze(tally), order: self.order.freeze(tally) }
+    }
+
+    pub fn disown(&mut self) {
+        self.table.disown();
+        self.order.disown();
     }
 
     pub fn displaced_bytes(&self) -> usize {
@@ -184,8 +193,8 @@ impl Ranking {
         self.order.release_some()
     }
 
-    pub fn drain_chunk(&mut self, mut visit: impl FnMut(&[u8], f64)) -> bool {
-        self.release_order() && self.table.drain_chunk(|entry| visit(&entry.member, entry.score))
+    pub fn drain_chunk(&mut self, mut visit: impl FnMut(Element<'_>, f64)) -> bool {
+        self.release_order() && self.table.drain_chunk(|entry| visit((&entry.member).into(), entry.score))
     }
 
     pub fn release_some(&mut self) -> bool {

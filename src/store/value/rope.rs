@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Tally};
 
 /// Children per branch: few enough to add up their counts one by one.
 const FANOUT_MAX: usize = 32;
@@ -38,6 +38,14 @@ struct Node<C: Chunk> {
     len: usize,
     hint: C::Hint,
     link: Link<C>,
+}
+
+/// What an edit keeps up to date besides the tree.
+#[derive(Clone, Default)]
+struct Books {
+    /// The heap bytes of all chunks.
+    bytes: usize,
+    ledger: Ledger,
 }
 
 /// The child that holds `index` and the index within it. The end of the sequence belongs to the last child.
@@ -88,20 +96,23 @@ impl<C: Chunk> Node<C> {
     fn edit<R>(
         &mut self,
         index: usize,
-        ledger: &mut Ledger,
+        books: &mut Books,
         siblings: &mut Vec<Self>,
         edit: impl FnOnce(&mut Arc<C>, usize, &mut Vec<Arc<C>>) -> R,
     ) -> R {
         match &mut self.link {
             Link::Chunk(chunk) => {
-                let shared = (Arc::strong_count(chunk) > 1).then(|| (Arc::as_ptr(chunk), chunk.heap_bytes()));
+                let bytes = chunk.heap_bytes();
+                let shared = (Arc::strong_count(chunk) > 1).then(|| Arc::as_ptr(chunk));
                 let mut added = Vec::new();
                 let result = edit(chunk, index, &mut added);
-                if let Some((original, bytes)) = shared
+                if let Some(original) = shared
                     && !added.iter().chain([&*chunk]).any(|kept| Arc::as_ptr(kept) == original)
                 {
-                    ledger.displace(bytes, None);
+                    books.ledger.displace(bytes, None);
                 }
+                let kept = added.iter().chain([&*chunk]).filter(|kept| kept.len() > 0);
+                books.bytes = books.bytes + kept.map(|kept| kept.heap_bytes()).sum::<usize>() - bytes;
                 self.len = chunk.len();
                 if self.len > 0 {
                     self.hint = chunk.hint();
@@ -115,7 +126,7 @@ impl<C: Chunk> Node<C> {
                 let children = Arc::make_mut(children);
                 let (position, inner) = locate(children, self.len, index);
                 let len_before = children[position].len;
-                let result = children[position].edit(inner, ledger, siblings, edit);
+                let result = children[position].edit(inner, books, siblings, edit);
                 let len_after = children[position].len;
                 self.len = self.len - len_before + len_after;
                 if !siblings.is_empty() {
@@ -125,7 +136,7 @@ impl<C: Chunk> Node<C> {
                 if len_after == 0 {
                     children.remove(position);
                 } else if len_after < len_before {
-                    Self::merge_if_sparse(children, position);
+                    Self::merge_if_sparse(children, position, books);
                 }
                 if children.len() > FANOUT_MAX {
                     let right = Self::branch(children.split_off(children.len() / 2));
@@ -148,7 +159,7 @@ impl<C: Chunk> Node<C> {
         }
     }
 
-    fn merge_if_sparse(children: &mut Vec<Self>, position: usize) {
+    fn merge_if_sparse(children: &mut Vec<Self>, position: usize, books: &mut Books) {
         let (load, load_max) = children[position].load();
         if load > load_max / 4 {
             return;
@@ -160,7 +171,14 @@ impl<C: Chunk> Node<C> {
         let left = &mut children[position.min(other)];
         left.len += right.len;
         match (&mut left.link, &right.link) {
-            (Link::Chunk(left), Link::Chunk(right)) => Arc::make_mut(left).append(right),
+            (Link::Chunk(left), Link::Chunk(right)) => {
+                books.bytes -= left.heap_bytes() + right.heap_bytes();
+                if Arc::strong_count(right) > 1 {
+                    books.ledger.displace(right.heap_bytes(), None);
+                }
+                books.ledger.unshare(left, C::heap_bytes).append(right);
+                books.bytes += left.heap_bytes();
+            }
             (Link::Branch(left), Link::Branch(right)) => Arc::make_mut(left).extend_from_slice(right),
             _ => unreachable!("all chunks are at the same depth"),
         }
@@ -185,7 +203,9 @@ impl<C: Chunk> Node<C> {
 #[derive(Clone, Default)]
 pub(super) struct Rope<C: Chunk> {
     root: Option<Node<C>>,
-    ledger: Ledger,
+    books: Books,
+    /// The chunk that a drain gave out last.
+    drained: Option<Arc<C>>,
 }
 
 impl<C: Chunk> Rope<C> {
@@ -234,12 +254,13 @@ impl<C: Chunk> Rope<C> {
     ) -> R {
         let mut nodes = Vec::new();
         let result = match &mut self.root {
-            Some(root) => root.edit(index, &mut self.ledger, &mut nodes, edit),
+            Some(root) => root.edit(index, &mut self.books, &mut nodes, edit),
             None => {
                 let mut chunks = Vec::new();
                 let mut first = Arc::default();
                 let result = edit(&mut first, 0, &mut chunks);
-                nodes.extend([first].into_iter().chain(chunks).filter(|c| c.len() > 0).map(Node::chunk));
+                let kept = [first].into_iter().chain(chunks).filter(|chunk| chunk.len() > 0);
+                nodes.extend(kept.inspect(|chunk| self.books.bytes += chunk.heap_bytes()).map(Node::chunk));
                 result
             }
         };
@@ -272,25 +293,27 @@ impl<C: Chunk> Rope<C> {
         }
     }
 
-    pub fn freeze(&mut self) -> Self {
-        Self { root: self.root.clone(), ledger: self.ledger.open() }
+    pub fn freeze(&mut self, tally: &Tally) -> Self {
+        let bytes = self.books.bytes;
+        let books = Books { bytes, ledger: self.books.ledger.open(tally, bytes) };
+        Self { root: self.root.clone(), books, drained: None }
+    }
+
+    pub fn disown(&mut self) {
+        self.books.ledger.disown();
     }
 
     pub fn displaced_bytes(&self) -> usize {
-        self.ledger.bytes()
+        self.books.ledger.bytes()
     }
 
     /// Removes and returns the first chunk, for a frozen copy on its way to disk.
-    pub fn drain_chunk(&mut self) -> Option<Arc<C>> {
-        // What the frozen copy lets go of is not displaced by the live value.
-        let ledger = std::mem::take(&mut self.ledger);
-        let chunk = (self.len() > 0).then(|| self.edit(0, |chunk, _, _| std::mem::take(chunk)));
-        self.ledger = ledger;
-        chunk.inspect(|chunk| {
-            if Arc::strong_count(chunk) == 1 {
-                self.ledger.settle(chunk.heap_bytes());
-            }
-        })
+    pub fn drain_chunk(&mut self) -> Option<&Arc<C>> {
+        if let Some(written) = self.drained.take() {
+            self.books.ledger.settle_chunk(written, C::heap_bytes);
+        }
+        self.drained = (self.len() > 0).then(|| self.edit(0, |chunk, _, _| std::mem::take(chunk)));
+        self.drained.as_ref()
     }
 
     /// Frees a bounded piece from the end; true when the rope is empty.
@@ -300,7 +323,7 @@ impl<C: Chunk> Rope<C> {
         }
         self.root.take_if(|root| root.len == 0);
         if self.root.is_none() {
-            self.ledger = Ledger::default();
+            self.books = Books::default();
         }
         self.root.is_none()
     }

@@ -5,12 +5,12 @@ use std::ops::Deref;
 
 use either::Either;
 
-use super::Limits;
 use super::blob::Blob;
 use super::integers::Integers;
 use super::limits::PACKED_BYTES_MAX;
 use super::packed::Packed;
 use super::table::{Entry, Table};
+use super::{Element, Limits, Tally};
 use crate::number::parse_i64;
 
 /// The length of `i64::MIN` in decimal.
@@ -227,11 +227,11 @@ impl Set {
     }
 
     /// Visits and drops a bounded number of members, maybe none; true when nothing is left.
-    pub fn drain_chunk(&mut self, mut visit: impl FnMut(&[u8])) -> bool {
+    pub fn drain_chunk(&mut self, mut visit: impl FnMut(Element<'_>)) -> bool {
         if let Form::Table(table) = &mut self.0 {
-            return table.drain_chunk(|member| visit(member));
+            return table.drain_chunk(|member| visit(member.into()));
         }
-        std::mem::take(self).iter().for_each(|member| visit(&member));
+        std::mem::take(self).iter().for_each(|member| visit(member[..].into()));
         true
     }
 
@@ -247,10 +247,16 @@ impl Set {
         }
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
         match &mut self.0 {
-            Form::Table(table) => Self(Form::Table(Box::new(table.freeze()))),
+            Form::Table(table) => Self(Form::Table(Box::new(table.freeze(tally)))),
             _ => self.clone(),
+        }
+    }
+
+    pub(super) fn disown(&mut self) {
+        if let Form::Table(table) = &mut self.0 {
+            table.disown();
         }
     }
 

@@ -6,10 +6,10 @@ use std::ops::Range;
 
 use either::Either;
 
-use super::Limits;
 use super::limits::PACKED_BYTES_MAX;
 use super::packed::{Packed, Span, narrow_width, widen};
 use super::ranking::Ranking;
+use super::{Element, Limits, Tally};
 
 /// A whole score takes as few bytes as it needs, up to seven; eight bytes are a float.
 fn encode_score(score: f64) -> ([u8; 8], usize) {
@@ -188,11 +188,11 @@ impl SortedSet {
     }
 
     /// Visits and drops a bounded number of members, maybe none, in no set order; true when nothing is left.
-    pub fn drain_chunk(&mut self, mut visit: impl FnMut(&[u8], f64)) -> bool {
+    pub fn drain_chunk(&mut self, mut visit: impl FnMut(Element<'_>, f64)) -> bool {
         if let Form::Ranking(ranking) = &mut self.0 {
             return ranking.drain_chunk(visit);
         }
-        std::mem::take(self).iter().for_each(|(member, score)| visit(member, score));
+        std::mem::take(self).iter().for_each(|(member, score)| visit(member.into(), score));
         true
     }
 
@@ -204,10 +204,16 @@ impl SortedSet {
         if self.is_large() { "skiplist" } else { "listpack" }
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
         match &mut self.0 {
-            Form::Ranking(ranking) => Self(Form::Ranking(Box::new(ranking.freeze()))),
+            Form::Ranking(ranking) => Self(Form::Ranking(Box::new(ranking.freeze(tally)))),
             Form::Packed(_) => self.clone(),
+        }
+    }
+
+    pub(super) fn disown(&mut self) {
+        if let Form::Ranking(ranking) = &mut self.0 {
+            ranking.disown();
         }
     }
 

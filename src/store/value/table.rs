@@ -10,7 +10,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::blob::Blob;
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Tally};
 
 /// Mean entries per bucket above which the table grows. Buckets not yet split hold twice the mean.
 const LOAD_MAX: usize = 32;
@@ -26,11 +26,18 @@ const DRAIN_BYTES_MAX: usize = 64 << 10;
 const RELEASE_BUCKETS: usize = 32;
 
 pub(super) trait Entry: Clone {
+    /// How many references to each of its blobs the live value has.
+    const OWNERS: usize = 1;
+
     fn key(&self) -> &[u8];
     fn blobs(&self) -> impl Iterator<Item = &Blob>;
 
     fn heap_bytes(&self) -> usize {
         self.blobs().map(Blob::heap_bytes).sum()
+    }
+
+    fn bytes_shared_beyond(&self, owners: usize) -> usize {
+        self.blobs().map(|blob| blob.bytes_shared_beyond(owners)).sum()
     }
 }
 
@@ -79,9 +86,9 @@ impl<E: Entry> Bucket<E> {
         size_of::<Self>() + self.entries.capacity() * size_of::<E>()
     }
 
-    /// About what an old copy keeps alive. It shares the blocks of all entries but the one that was changed.
-    fn displaced_bytes(&self) -> usize {
-        self.shallow_bytes() + self.entries.first().map_or(0, E::heap_bytes)
+    /// What a ledger counts for this many buckets and entries, without their blobs.
+    fn counted_bytes(buckets: usize, entries: usize) -> usize {
+        buckets * size_of::<Self>() + (entries + buckets * GROWTH_ENTRIES) * size_of::<E>()
     }
 }
 
@@ -92,6 +99,7 @@ pub(super) struct Table<E> {
     pages: Arc<Vec<Arc<Page<E>>>>,
     buckets: usize,
     len: usize,
+    blob_bytes: usize,
     /// No bucket is longer. Random sampling needs the bound to be fair.
     bucket_len_max: usize,
     hasher: ahash::RandomState,
@@ -106,6 +114,7 @@ impl<E> Default for Table<E> {
             pages: Arc::new(vec![Arc::new(vec![None])]),
             buckets: 1,
             len: 0,
+            blob_bytes: 0,
             bucket_len_max: 0,
             hasher: ahash::RandomState::new(),
             ledger: Ledger::default(),
@@ -145,7 +154,7 @@ impl<E: Entry> Table<E> {
             Self::page_mut(&mut self.pages, position)[position % PAGE_BUCKETS].get_or_insert_default();
         if Arc::strong_count(bucket) > 1 {
             bucket.prefetch();
-            self.ledger.displace(bucket.displaced_bytes(), Some(position));
+            self.ledger.displace(Bucket::<E>::counted_bytes(1, bucket.entries.len()), Some(position));
         }
         Arc::make_mut(bucket)
     }
@@ -175,6 +184,10 @@ impl<E: Entry> Table<E> {
         let index = index?;
         let (_, entry) = self.bucket_mut(position).swap_remove(index);
         self.len -= 1;
+        self.blob_bytes -= entry.heap_bytes();
+        if let shared @ 1.. = entry.bytes_shared_beyond(E::OWNERS) {
+            self.ledger.displace(shared, None);
+        }
         if self.buckets > 1 && self.len < self.buckets * LOAD_MIN {
             self.merge_last();
         }
@@ -270,8 +283,13 @@ impl<E: Entry> Table<E> {
         .next()
     }
 
-    pub fn freeze(&mut self) -> Self {
-        Self { ledger: self.ledger.open(), ..self.clone() }
+    pub fn freeze(&mut self, tally: &Tally) -> Self {
+        let size = Bucket::<E>::counted_bytes(self.buckets, self.len) + self.blob_bytes;
+        Self { ledger: self.ledger.open(tally, size), ..self.clone() }
+    }
+
+    pub fn disown(&mut self) {
+        self.ledger.disown();
     }
 
     pub fn displaced_bytes(&self) -> usize {
@@ -281,26 +299,32 @@ impl<E: Entry> Table<E> {
     /// Visits and drops a bounded number of entries, displaced ones first; true when none is left.
     /// Once this is called the table is good for nothing but draining, releasing and dropping.
     pub fn drain_chunk(&mut self, mut visit: impl FnMut(&E)) -> bool {
+        if let Some((written, _)) =
+            self.draining.take_if(|(bucket, visited)| *visited == bucket.entries.len())
+        {
+            self.settle(written);
+        }
         let Some((bucket, mut visited)) = self.draining.take().or_else(|| Some((self.next_to_drain()?, 0)))
         else {
             return self.len == 0;
         };
         bucket.prefetch();
         let mut bytes = 0;
-        while let Some(entry) = bucket.entries.get(visited) {
-            if bytes >= DRAIN_BYTES_MAX {
-                self.draining = Some((bucket, visited));
-                return false;
-            }
+        while let Some(entry) = bucket.entries.get(visited).filter(|_| bytes < DRAIN_BYTES_MAX) {
             visit(entry);
             bytes += entry.heap_bytes();
             visited += 1;
             self.len -= 1;
         }
-        if Arc::strong_count(&bucket) == 1 {
-            self.ledger.settle(bucket.displaced_bytes());
-        }
+        self.draining = Some((bucket, visited));
         self.len == 0
+    }
+
+    fn settle(&self, bucket: Arc<Bucket<E>>) {
+        let blobs: usize = bucket.entries.iter().map(E::heap_bytes).sum();
+        let bytes = Bucket::<E>::counted_bytes(1, bucket.entries.len()) + blobs;
+        let shared = || bucket.entries.iter().map(|entry| entry.bytes_shared_beyond(1)).sum::<usize>();
+        self.ledger.settle(bytes, if Arc::strong_count(&bucket) == 1 { bytes - shared() } else { 0 });
     }
 
     fn next_to_drain(&mut self) -> Option<Arc<Bucket<E>>> {
@@ -355,7 +379,20 @@ impl<'a, E: Entry> Slot<'a, E> {
         self.index.map(|index| &self.table.entries(self.position)[index])
     }
 
-    /// The entry to change, its key excepted; or the slot again if there is none.
+    /// Puts `blob` in the place of one that is not the key. Gives the slot back if there is no entry.
+    pub fn replace_blob(self, place: impl FnOnce(&mut E) -> &mut Blob, blob: &[u8]) -> Result<(), Self> {
+        let Some(index) = self.index else { return Err(self) };
+        let (table, new) = (self.table, Blob::from(blob));
+        table.blob_bytes += new.heap_bytes();
+        let old = std::mem::replace(place(&mut table.bucket_mut(self.position).entries[index]), new);
+        table.blob_bytes -= old.heap_bytes();
+        if let shared @ 1.. = old.bytes_shared_beyond(E::OWNERS) {
+            table.ledger.displace(shared, None);
+        }
+        Ok(())
+    }
+
+    /// The entry to change, its blobs excepted; or the slot again if there is none.
     pub fn into_mut(self) -> Result<&'a mut E, Self> {
         match self.index {
             Some(index) => Ok(&mut self.table.bucket_mut(self.position).entries[index]),
@@ -367,6 +404,7 @@ impl<'a, E: Entry> Slot<'a, E> {
     pub fn fill(self, entry: E) {
         debug_assert!(self.index.is_none());
         let table = self.table;
+        table.blob_bytes += entry.heap_bytes();
         let bucket = table.bucket_mut(self.position);
         bucket.push(tag(self.hash), entry);
         table.bucket_len_max = bucket.entries.len().max(table.bucket_len_max);

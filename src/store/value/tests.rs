@@ -59,7 +59,7 @@ macro_rules! value_access {
         }
 
         fn freeze(&mut self) -> Value {
-            self.0.freeze().into()
+            self.0.freeze(&Default::default()).into()
         }
     };
 }
@@ -78,7 +78,7 @@ impl Subject for (List, VecDeque<Bytes>) {
 
     fn drain(mut value: Value) -> Self::Contents {
         let mut seen = VecDeque::new();
-        while !List::of_mut(&mut value).unwrap().drain_chunk(|element| seen.push_back(element.into())) {}
+        while !List::of_mut(&mut value).unwrap().drain_chunk(|element| seen.push_back(element.to_vec())) {}
         seen
     }
 
@@ -124,7 +124,7 @@ impl Subject for (Set, BTreeSet<Bytes>) {
 
     fn drain(mut value: Value) -> Self::Contents {
         let mut seen = Vec::new();
-        while !Set::of_mut(&mut value).unwrap().drain_chunk(|member| seen.push(member.into())) {}
+        while !Set::of_mut(&mut value).unwrap().drain_chunk(|member| seen.push(member.to_vec())) {}
         sorted(seen)
     }
 
@@ -163,7 +163,10 @@ impl Subject for (Hash, BTreeMap<Bytes, (Bytes, Option<i64>)>) {
 
     fn drain(mut value: Value) -> Self::Contents {
         let mut seen = Vec::new();
-        while !Hash::of_mut(&mut value).unwrap().drain_chunk(|field| seen.push(owned(field))) {}
+        let hash = Hash::of_mut(&mut value).unwrap();
+        while !hash.drain_chunk(|[name, value], deadline| {
+            seen.push(owned(Field { name: &name, value: &value, deadline }))
+        }) {}
         sorted(seen)
     }
 
@@ -214,7 +217,7 @@ impl Subject for (SortedSet, Vec<(f64, Bytes)>, BTreeMap<Bytes, f64>) {
 
     fn drain(mut value: Value) -> Self::Contents {
         let (mut seen, set) = (Vec::new(), SortedSet::of_mut(&mut value).unwrap());
-        while !set.drain_chunk(|member, score| seen.push((score, member.into()))) {}
+        while !set.drain_chunk(|member, score| seen.push((score, member.to_vec()))) {}
         sorted(seen)
     }
 
@@ -357,13 +360,14 @@ fn random_members_are_equally_likely() {
 #[test]
 fn a_write_displaces_one_chunk_and_the_drain_frees_it_first() {
     let mut live = Value::from(set_of(0..20_000));
-    let mut frozen = live.freeze();
+    let mut frozen = live.freeze(&Default::default());
     assert_eq!(frozen.displaced_bytes(), 0);
     Set::of_mut(&mut live).unwrap().remove(&member(7));
     assert!((1..4096).contains(&frozen.displaced_bytes()));
     let mut first = Vec::new();
     Set::of_mut(&mut frozen).unwrap().drain_chunk(|member| first.push(member.to_vec()));
     assert!(first.contains(&member(7)));
+    Set::of_mut(&mut frozen).unwrap().drain_chunk(|_| {});
     assert_eq!(frozen.displaced_bytes(), 0);
 }
 
@@ -371,7 +375,7 @@ fn a_write_displaces_one_chunk_and_the_drain_frees_it_first() {
 fn a_push_beside_a_huge_element_does_not_copy_it() {
     let (mut list, limits) = (List::default(), Limits::default());
     list.push_back(&vec![0; 1 << 20], &limits);
-    let frozen = list.freeze();
+    let frozen = list.freeze(&Default::default());
     list.push(End::Head, b"a", &limits);
     list.push(End::Tail, b"z", &limits);
     assert_eq!(frozen.displaced_bytes(), 0);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Tally};
 
 /// Chunks freed by one step of lazy release.
 const RELEASE_CHUNKS: usize = 64;
@@ -100,10 +100,7 @@ impl Text {
         if index == chunks.len() {
             chunks.push_back(Arc::new(Vec::with_capacity(capacity)));
         }
-        if Arc::strong_count(&chunks[index]) > 1 {
-            self.ledger.displace(chunks[index].len(), None);
-        }
-        let chunk = Arc::make_mut(&mut chunks[index]);
+        let chunk = self.ledger.unshare(&mut chunks[index], Vec::len);
         if chunk.capacity() < capacity {
             chunk.reserve_exact(capacity.next_power_of_two() - chunk.len());
         }
@@ -114,15 +111,17 @@ impl Text {
     pub fn drain_chunk(&mut self, mut visit: impl FnMut(&[u8])) -> bool {
         if let Some(chunk) = Arc::make_mut(&mut self.chunks).pop_front() {
             visit(&chunk);
-            if Arc::strong_count(&chunk) == 1 {
-                self.ledger.settle(chunk.len());
-            }
+            self.ledger.settle_chunk(chunk, Vec::len);
         }
         self.is_empty()
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
-        Self { chunks: Arc::clone(&self.chunks), ledger: self.ledger.open() }
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
+        Self { chunks: Arc::clone(&self.chunks), ledger: self.ledger.open(tally, self.len()) }
+    }
+
+    pub(super) fn disown(&mut self) {
+        self.ledger.disown();
     }
 
     pub fn displaced_bytes(&self) -> usize {

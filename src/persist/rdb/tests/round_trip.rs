@@ -19,7 +19,8 @@ fn every_type_survives_whole_and_in_steps() {
 fn a_step_writes_a_bounded_amount() {
     for mut key in sample_keys(20_000) {
         let (mut encoder, mut out) = (Encoder::new(false), Vec::new());
-        let mut rest = encoder.begin_key(&mut out, &KeyMeta::default(), key.value.freeze());
+        let mut rest =
+            encoder.begin_key(&mut out, &KeyMeta::default(), key.value.freeze(&Default::default()));
         while !rest.step(&mut encoder, &mut out, 4096) {
             assert!(out.len() <= 2 * Text::CHUNK_BYTES, "{:?} wrote {}", key.value, out.len());
             out.clear();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::StreamId;
 use super::tree::Tree;
+use crate::store::value::ledger::Ledger;
 
 pub type Name = Arc<[u8]>;
 
@@ -68,7 +69,9 @@ impl Group {
     }
 
     pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
-        self.consumers.get_mut(name)
+        let consumer = self.consumers.get_mut(name)?;
+        consumer.pending.report_to(self.pending.ledger());
+        Some(consumer)
     }
 
     /// Returns false, changing nothing, if the consumer exists.
@@ -83,6 +86,7 @@ impl Group {
     /// Removes a consumer with its pending entries, and returns how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let (_, consumer) = self.consumers.remove(name)?;
+        self.pending.ledger().displace(name.len() + consumer.pending.len() * size_of::<StreamId>(), None);
         for (id, ()) in consumer.pending.iter() {
             self.pending.remove(id);
         }
@@ -98,7 +102,7 @@ impl Group {
             }
             self.disown(id, &previous.owner);
         }
-        if let Some(consumer) = self.consumers.get_mut(consumer) {
+        if let Some(consumer) = self.consumer_mut(consumer) {
             consumer.pending.insert(id, ());
         }
     }
@@ -111,7 +115,7 @@ impl Group {
     }
 
     fn disown(&mut self, id: StreamId, owner: &[u8]) {
-        if let Some(consumer) = self.consumers.get_mut(owner) {
+        if let Some(consumer) = self.consumer_mut(owner) {
             consumer.pending.remove(&id);
         }
     }
@@ -133,8 +137,8 @@ impl Group {
             + self.consumers.len() * size_of::<(Name, Consumer)>()
     }
 
-    pub(super) fn unshared_bytes(&self) -> usize {
-        self.pending.unshared_bytes(|_| 0)
-            + self.consumers.unshared_bytes(|consumer| consumer.pending.unshared_bytes(|()| 0))
+    pub(super) fn report_to(&mut self, ledger: &Ledger) {
+        self.pending.report_to(ledger);
+        self.consumers.report_to(ledger);
     }
 }

@@ -12,10 +12,10 @@ mod tree;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::ledger::unshare;
+use super::ledger::{Ledger, Tally};
 pub use group::{Consumer, Delivery, Group, Name, Pending};
 pub use id::StreamId;
-pub use node::{Entry, Node};
+pub use node::{Entry, LongEntry, Node};
 pub use tree::Tree;
 
 /// Bounds what a write to a shared node copies, whatever the settings say. A larger entry gets its own node.
@@ -57,7 +57,11 @@ pub struct Stream {
     /// The greatest ID deleted by name; trimming does not count.
     pub max_deleted_id: StreamId,
     pub entries_added: u64,
+    /// Change a group through `group_mut` and `remove_group`, so that a snapshot hears of it.
     pub groups: Tree<Name, Group>,
+    ledger: Ledger,
+    /// The node that a drain gave out last.
+    drained: Option<Arc<Node>>,
 }
 
 impl Stream {
@@ -116,17 +120,19 @@ impl Stream {
         limits: NodeLimits,
     ) {
         assert!(id > self.last_id || self.is_empty(), "stream IDs only rise");
-        let size: usize = fields.clone().map(<[u8]>::len).sum();
+        let (count, size) =
+            fields.clone().fold((0, 0), |(count, size), field| (count + 1, size + field.len()));
         let bytes_max = if limits.bytes == 0 { NODE_BYTES_MAX } else { limits.bytes.min(NODE_BYTES_MAX) };
         let has_room = |node: &Node| {
             node.packed_bytes() + size < bytes_max
+                && count < NODE_BYTES_MAX
                 && (limits.entries == 0 || node.appended() < limits.entries)
         };
         let last_base = self.nodes.last().map(|(base, _)| *base);
         match last_base.and_then(|base| self.nodes.get_mut(&base)) {
             Some(node) if has_room(node) => {
                 self.packed_bytes -= node.packed_bytes();
-                unshare(node, Node::heap_bytes).push(id, fields);
+                self.ledger.unshare(node, Node::heap_bytes).push(id, fields);
                 self.packed_bytes += node.packed_bytes();
             }
             full => {
@@ -178,15 +184,38 @@ impl Stream {
         self.len -= count as u64;
         self.packed_bytes -= node.packed_bytes();
         if count == node.entry_count() {
+            if Arc::strong_count(node) > 1 {
+                self.ledger.displace(node.heap_bytes(), None);
+            }
             self.nodes.remove(&base);
         } else {
-            unshare(node, Node::heap_bytes).remove(position..position + count);
+            self.ledger.unshare(node, Node::heap_bytes).remove(position..position + count);
             self.packed_bytes += node.packed_bytes();
         }
     }
 
-    /// Takes out the oldest node, so that a snapshot can let go of what it has written.
-    pub fn pop_node(&mut self) -> Option<Arc<Node>> {
+    pub fn group_mut(&mut self, name: &[u8]) -> Option<&mut Group> {
+        let group = self.groups.get_mut(name)?;
+        group.report_to(&self.ledger);
+        Some(group)
+    }
+
+    /// Returns whether the group existed.
+    pub fn remove_group(&mut self, name: &[u8]) -> bool {
+        let removed = self.groups.remove(name);
+        removed.inspect(|(_, group)| self.ledger.displace(name.len() + group.heap_bytes(), None)).is_some()
+    }
+
+    /// Removes and returns the oldest node, for a frozen copy on its way to disk.
+    pub fn drain_node(&mut self) -> Option<&Arc<Node>> {
+        if let Some(written) = self.drained.take() {
+            self.ledger.settle_chunk(written, Node::heap_bytes);
+        }
+        self.drained = self.pop_node();
+        self.drained.as_ref()
+    }
+
+    fn pop_node(&mut self) -> Option<Arc<Node>> {
         let (_, node) = self.nodes.pop_first()?;
         self.len -= node.entry_count() as u64;
         self.packed_bytes -= node.packed_bytes();
@@ -233,8 +262,18 @@ impl Stream {
         self.packed_bytes > SMALL_BYTES_MAX || group_elements.sum::<usize>() >= SMALL_ELEMENTS_MAX
     }
 
-    pub(super) fn freeze(&mut self) -> Self {
-        self.clone()
+    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
+        if !self.is_large() {
+            return self.clone();
+        }
+        let ledger = self.ledger.open(tally, self.heap_bytes());
+        self.nodes.report_to(&self.ledger);
+        self.groups.report_to(&self.ledger);
+        Self { ledger, ..self.clone() }
+    }
+
+    pub(super) fn disown(&mut self) {
+        self.ledger.disown();
     }
 
     pub(super) fn release_some(&mut self) -> bool {
@@ -257,10 +296,9 @@ impl Stream {
         size_of::<Self>() + nodes + groups.sum::<usize>()
     }
 
-    /// For a clone: the memory that it alone keeps alive, because the original has since changed.
+    /// For a frozen copy: the memory that it alone keeps alive, because the original has since changed.
     pub fn displaced_bytes(&self) -> usize {
-        let of_node = |node: &Arc<Node>| if Arc::strong_count(node) == 1 { node.heap_bytes() } else { 0 };
-        self.nodes.unshared_bytes(of_node) + self.groups.unshared_bytes(Group::unshared_bytes)
+        self.ledger.bytes()
     }
 }
 
@@ -346,11 +384,11 @@ mod tests {
         stream.iter().for_each(|entry| group.assign(entry.id, b"worker", Delivery { time: 0, count: 1 }));
         stream.groups.insert(b"group"[..].into(), group);
 
-        let clone = stream.clone();
+        let clone = stream.freeze(&Tally::default());
         assert_eq!(clone.displaced_bytes(), 0);
         let id = StreamId::new(5000, 0);
-        assert!(stream.delete(id) && stream.groups.get_mut(&b"group"[..]).unwrap().acknowledge(id));
-        assert!((1..8192).contains(&clone.displaced_bytes()));
+        assert!(stream.delete(id) && stream.group_mut(b"group").unwrap().acknowledge(id));
+        assert!((1..16_384).contains(&clone.displaced_bytes()));
         assert!(clone.get(id).is_some() && clone.groups.first().unwrap().1.pending().get(&id).is_some());
     }
 }

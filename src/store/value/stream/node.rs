@@ -9,8 +9,10 @@
 //! node's first entry. An entry depends on no other, so removing one is a move of the bytes behind it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::StreamId;
+use crate::store::value::element::{Element, Home, SHORT_BYTES_MAX, span_within};
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -113,7 +115,11 @@ impl Node {
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        size_of::<Self>() + self.bytes.capacity()
+        size_of::<Self>() + self.bytes.len()
+    }
+
+    pub(in crate::store::value) fn raw(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn entry_count(&self) -> usize {
@@ -128,6 +134,41 @@ impl Node {
     pub fn entries(&self) -> Entries<'_> {
         let (names, rest) = self.bytes.split_at(self.names_size);
         Entries { names, rest, base_ms: self.base_ms }
+    }
+}
+
+/// An entry too long to be written in one step, and a place among its names and values.
+#[derive(Clone)]
+pub struct LongEntry {
+    pub id: StreamId,
+    pub field_count: usize,
+    node: Arc<Node>,
+    shared_names: Option<Range<usize>>,
+    body: Range<usize>,
+    is_at_name: bool,
+}
+
+impl LongEntry {
+    /// A node with several entries is never very long.
+    pub fn filling(node: &Arc<Node>) -> Option<Self> {
+        let entry = node.entries().next().filter(|_| node.len == 1 && node.bytes.len() > SHORT_BYTES_MAX)?;
+        Some(Self {
+            id: entry.id,
+            field_count: entry.field_count,
+            node: node.clone(),
+            shared_names: entry.shared_names.map(|names| span_within(&node.bytes, names)),
+            body: span_within(&node.bytes, entry.body),
+            is_at_name: true,
+        })
+    }
+
+    /// Names and values come in turn.
+    pub fn next_string(&mut self) -> Option<Element<'_>> {
+        let span = self.shared_names.as_mut().filter(|_| self.is_at_name).unwrap_or(&mut self.body);
+        let mut rest = &self.node.bytes[span.clone()];
+        let string = take_string(&mut rest)?;
+        (span.start, self.is_at_name) = (span.end - rest.len(), !self.is_at_name);
+        Some(Element::within(Home::Node(&self.node), string))
     }
 }
 

@@ -9,6 +9,8 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use crate::store::value::ledger::Ledger;
+
 /// Bounds what a write to a shared page copies.
 const PAGE_SLOTS_MAX: usize = 32;
 
@@ -25,11 +27,12 @@ enum Page<K, V> {
 pub struct Tree<K, V> {
     root: Option<Arc<Page<K, V>>>,
     len: usize,
+    ledger: Ledger,
 }
 
 impl<K, V> Default for Tree<K, V> {
     fn default() -> Self {
-        Self { root: None, len: 0 }
+        Self { root: None, len: 0, ledger: Ledger::Closed }
     }
 }
 
@@ -67,6 +70,13 @@ impl<K: Ord + Clone, V: Clone> Page<K, V> {
         }
     }
 
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Leaf(entries) => size_of_val(&entries[..]),
+            Self::Branch(children) => size_of_val(&children[..]),
+        }
+    }
+
     fn into_child(page: Arc<Self>) -> Child<K, V> {
         let bound = match &*page {
             Self::Leaf(entries) => entries[0].0.clone(),
@@ -93,7 +103,7 @@ impl<K: Ord + Clone, V: Clone> Page<K, V> {
     }
 
     /// Returns the value replaced, and the new page to the right of this one if it was split.
-    fn insert(&mut self, key: K, value: V) -> (Option<V>, Option<Self>) {
+    fn insert(&mut self, key: K, value: V, ledger: &Ledger) -> (Option<V>, Option<Self>) {
         match self {
             Self::Leaf(entries) => match search(entries, &key) {
                 Ok(index) => (Some(std::mem::replace(&mut entries[index].1, value)), None),
@@ -101,14 +111,15 @@ impl<K: Ord + Clone, V: Clone> Page<K, V> {
             },
             Self::Branch(children) => {
                 let index = route(children, &key);
-                let (replaced, upper) = Arc::make_mut(&mut children[index].1).insert(key, value);
+                let (replaced, upper) =
+                    ledger.unshare(&mut children[index].1, Self::bytes).insert(key, value, ledger);
                 let upper = upper.map(|page| Self::into_child(Arc::new(page)));
                 (replaced, upper.and_then(|child| insert_slot(children, index + 1, child)).map(Self::Branch))
             }
         }
     }
 
-    fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<(K, V)>
+    fn remove<Q: Ord + ?Sized>(&mut self, key: &Q, ledger: &Ledger) -> Option<(K, V)>
     where
         K: Borrow<Q>,
     {
@@ -116,41 +127,27 @@ impl<K: Ord + Clone, V: Clone> Page<K, V> {
             Self::Leaf(entries) => search(entries, key).ok().map(|index| entries.remove(index)),
             Self::Branch(children) => {
                 let index = route(children, key);
-                let removed = Arc::make_mut(&mut children[index].1).remove(key);
-                Self::tidy(children, index);
+                let removed = ledger.unshare(&mut children[index].1, Self::bytes).remove(key, ledger);
+                Self::tidy(children, index, ledger);
                 removed
             }
         }
     }
 
     /// Drops the child at `index` if it is empty, or folds it into its left neighbour if both are sparse.
-    fn tidy(children: &mut Vec<Child<K, V>>, index: usize) {
+    fn tidy(children: &mut Vec<Child<K, V>>, index: usize, ledger: &Ledger) {
         let slots = children[index].1.slots();
         if slots == 0 {
             children.remove(index);
         } else if index > 0 && children[index - 1].1.slots() + slots <= PAGE_SLOTS_MAX / 2 {
             let (bound, page) = children.remove(index);
-            match (Arc::make_mut(&mut children[index - 1].1), Arc::unwrap_or_clone(page)) {
+            match (ledger.unshare(&mut children[index - 1].1, Self::bytes), Arc::unwrap_or_clone(page)) {
                 (Self::Leaf(left), Self::Leaf(right)) => left.extend(right),
                 (Self::Branch(left), Self::Branch(mut right)) => {
                     right[0].0 = bound;
                     left.extend(right);
                 }
                 _ => unreachable!("all leaves lie at one depth"),
-            }
-        }
-    }
-
-    fn unshared_bytes(page: &Arc<Self>, of_value: &impl Fn(&V) -> usize) -> usize {
-        if Arc::strong_count(page) > 1 {
-            return 0;
-        }
-        match &**page {
-            Self::Leaf(entries) => {
-                entries.iter().map(|(_, value)| size_of::<(K, V)>() + of_value(value)).sum()
-            }
-            Self::Branch(children) => {
-                children.iter().map(|(_, page)| Self::unshared_bytes(page, of_value)).sum()
             }
         }
     }
@@ -191,7 +188,7 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
     {
         let mut page = self.root.as_mut()?;
         loop {
-            match Arc::make_mut(page) {
+            match self.ledger.unshare(page, Page::bytes) {
                 Page::Leaf(entries) => return search(entries, key).ok().map(|index| &mut entries[index].1),
                 Page::Branch(children) => {
                     let index = route(children, key);
@@ -216,7 +213,7 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
 
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
         let root = self.root.get_or_insert_with(|| Arc::new(Page::Leaf(Vec::with_capacity(1))));
-        let (replaced, upper) = Arc::make_mut(root).insert(key, value);
+        let (replaced, upper) = self.ledger.unshare(root, Page::bytes).insert(key, value, &self.ledger);
         if let Some(upper) = upper {
             let halves = [Arc::clone(root), Arc::new(upper)].map(Page::into_child);
             *root = Arc::new(Page::Branch(halves.into()));
@@ -229,7 +226,7 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
     where
         K: Borrow<Q>,
     {
-        let removed = Arc::make_mut(self.root.as_mut()?).remove(key)?;
+        let removed = self.ledger.unshare(self.root.as_mut()?, Page::bytes).remove(key, &self.ledger)?;
         self.len -= 1;
         while let Some(Page::Branch(children)) = self.root.as_deref()
             && let [(_, only)] = &children[..]
@@ -264,9 +261,13 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
         iter
     }
 
-    /// The bytes that no clone shares, given those of each value. Visits only the unshared pages.
-    pub fn unshared_bytes(&self, of_value: impl Fn(&V) -> usize) -> usize {
-        self.root.as_ref().map_or(0, |root| Page::unshared_bytes(root, &of_value))
+    /// From now on, the pages that writes copy are noted in `ledger`.
+    pub(super) fn report_to(&mut self, ledger: &Ledger) {
+        self.ledger = ledger.for_part();
+    }
+
+    pub(super) fn ledger(&self) -> &Ledger {
+        &self.ledger
     }
 }
 
@@ -348,14 +349,15 @@ mod tests {
     }
 
     #[test]
-    fn a_write_after_a_clone_copies_one_leaf() {
+    fn a_write_after_a_clone_copies_one_path() {
         let mut tree = Tree::default();
         for key in 0..20_000u32 {
             tree.insert(key, key);
         }
-        let clone = tree.clone();
-        assert_eq!(clone.unshared_bytes(|_| 0), 0);
+        let (clone, frozen) = (tree.clone(), tree.ledger.open(&Default::default(), usize::MAX));
         tree.insert(777, 0);
-        assert_eq!(clone.unshared_bytes(|_| 0), PAGE_SLOTS_MAX * size_of::<(u32, u32)>());
+        let (leaf, branch) = (size_of::<(u32, u32)>(), size_of::<Child<u32, u32>>());
+        assert!((PAGE_SLOTS_MAX * leaf..PAGE_SLOTS_MAX * (leaf + 2 * branch)).contains(&frozen.bytes()));
+        assert_eq!(clone.get(&777), Some(&777));
     }
 }
