@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use io_uring::opcode;
-use io_uring::squeue::Entry;
+use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, FsyncFlags};
 
 use crate::persist::DiskOp;
@@ -35,7 +35,7 @@ impl InFlight {
             self.paths.push(CString::new(path.as_os_str().as_bytes())?);
             io::Result::Ok(self.paths[self.paths.len() - 1].as_ptr())
         };
-        Ok(match &mut self.op {
+        let entry = match &mut self.op {
             DiskOp::Open { path, mode } => {
                 opcode::OpenAt::new(HERE, pinned(path)?).flags(open_flags(*mode)).mode(FILE_MODE).build()
             }
@@ -64,6 +64,9 @@ impl InFlight {
             DiskOp::MakeDirectory { path } => {
                 opcode::MkDirAt::new(HERE, pinned(path)?).mode(DIRECTORY_MODE).build()
             }
-        })
+        };
+        // Otherwise the kernel tries some operations in the submitting call, where they can take long: the close of
+        // a removed file frees all its blocks.
+        Ok(entry.flags(Flags::ASYNC))
     }
 }
