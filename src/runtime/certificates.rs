@@ -1,21 +1,18 @@
 //! Reads the certificates and the key, and makes the TLS settings of both ends from them.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{
-    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
-};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
-    SupportedProtocolVersion, version,
+    CipherSuiteCommon, ClientConfig, ServerConfig, SupportedCipherSuite,
+    SupportedProtocolVersion, Tls12CipherSuite, version,
 };
 
+use super::identity;
+use super::trust::{Authorities, Clients};
 use crate::config::{ClientCertificates, Config};
 
 pub type TlsSettings = Arc<Settings>;
@@ -39,15 +36,31 @@ pub fn settings(config: &Config) -> Result<Option<TlsSettings>, String> {
         _ => Err(format!("tls-protocols takes TLSv1.2 and TLSv1.3, not {name:?}")),
     });
     let versions = versions.collect::<Result<Vec<_>, _>>()?;
-    #[allow(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the alternative takes minutes to build"
-    )]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(provider());
     Ok(Some(Arc::new(Settings {
         server: (config.tls_port != 0).then(|| server(config, &provider, &versions)).transpose()?,
         client: config.tls_replication.then(|| client(config, &provider, &versions)).transpose()?,
     })))
+}
+
+fn provider() -> CryptoProvider {
+    /// rustls closes a TLS 1.2 connection after 2^24 records under AES, as that version cannot change its keys. The
+    /// figure is a wide margin for records of 16 KiB, but a busy client sends as many small ones within minutes.
+    /// So, like OpenSSL, this sets no limit.
+    fn without_record_limit(suite: SupportedCipherSuite) -> SupportedCipherSuite {
+        let SupportedCipherSuite::Tls12(suite) = suite else { return suite };
+        let common = CipherSuiteCommon { confidentiality_limit: u64::MAX, ..suite.common };
+        SupportedCipherSuite::Tls12(Box::leak(Box::new(Tls12CipherSuite { common, ..*suite })))
+    }
+    #[allow(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but the alternative takes minutes to build"
+    )]
+    let ring = rustls::crypto::ring::default_provider();
+    static SUITES: OnceLock<Vec<SupportedCipherSuite>> = OnceLock::new();
+    let suites =
+        SUITES.get_or_init(|| ring.cipher_suites.iter().copied().map(without_record_limit).collect());
+    CryptoProvider { cipher_suites: suites.clone(), ..ring }
 }
 
 type Versions = [&'static SupportedProtocolVersion];
@@ -58,20 +71,25 @@ fn server(
     versions: &Versions,
 ) -> Result<Arc<ServerConfig>, String> {
     let required = |path: &Option<PathBuf>, name| path.clone().ok_or(format!("tls-port needs {name}"));
-    let chain = certificates(&required(&config.tls_cert_file, "tls-cert-file")?)?;
+    let chain_file = required(&config.tls_cert_file, "tls-cert-file")?;
     let key_file = required(&config.tls_key_file, "tls-key-file")?;
     let builder = ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions);
     let builder = builder.map_err(|error| format!("tls-protocols: {error}"))?;
-    let builder = if config.tls_auth_clients == ClientCertificates::No {
-        builder.with_no_client_auth()
+    let (builder, authorities) = if config.tls_auth_clients == ClientCertificates::No {
+        // The file can only complete the chain, so the server can do without it.
+        let read =
+            |path| read_certificates(path).inspect_err(|error| tracing::warn!("Going on, but {error}")).ok();
+        (builder.with_no_client_auth(), config.tls_ca_cert_file.as_deref().and_then(read).unwrap_or_default())
     } else {
         let ca_file = required(&config.tls_ca_cert_file, "tls-ca-cert-file, or tls-auth-clients no")?;
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots(&ca_file)?.into(), provider.clone());
-        let is_optional = config.tls_auth_clients == ClientCertificates::Optional;
-        let verifier = if is_optional { verifier.allow_unauthenticated() } else { verifier };
-        builder.with_client_cert_verifier(verifier.build().map_err(|error| unusable(&ca_file, error))?)
+        let authorities = read_certificates(&ca_file)?;
+        let is_mandatory = config.tls_auth_clients != ClientCertificates::Optional;
+        let verifier =
+            Clients::new(Authorities::new(authorities.clone(), provider), is_mandatory, provider.clone());
+        let verifier = verifier.map_err(|error| unusable(&ca_file, error))?;
+        (builder.with_client_cert_verifier(Arc::new(verifier)), authorities)
     };
-    Ok(builder.with_single_cert(chain, key(&key_file)?).map_err(|error| unusable(&key_file, error))?.into())
+    Ok(builder.with_cert_resolver(identity::load(&chain_file, &key_file, &authorities, provider)?).into())
 }
 
 fn client(
@@ -80,7 +98,8 @@ fn client(
     versions: &Versions,
 ) -> Result<Arc<ClientConfig>, String> {
     let ca_file = config.tls_ca_cert_file.as_ref().ok_or("tls-replication needs tls-ca-cert-file")?;
-    let verifier = AnyName { roots: roots(ca_file)?, algorithms: provider.signature_verification_algorithms };
+    let authorities = read_certificates(ca_file)?;
+    let verifier = Authorities::new(authorities.clone(), provider);
     let builder = ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions);
     let builder = builder.map_err(|error| format!("tls-protocols: {error}"))?;
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
@@ -91,80 +110,37 @@ fn client(
     match own.into_iter().find(|(chain_file, key_file)| chain_file.is_some() || key_file.is_some()) {
         None => Ok(builder.with_no_client_auth().into()),
         Some((Some(chain_file), Some(key_file))) => {
-            let settings = builder.with_client_auth_cert(certificates(chain_file)?, key(key_file)?);
-            Ok(settings.map_err(|error| unusable(key_file, error))?.into())
+            let identity = identity::load(chain_file, key_file, &authorities, provider)?;
+            Ok(builder.with_client_cert_resolver(identity).into())
         }
         Some(_) => Err("tls-replication needs a certificate and its key, or neither".into()),
     }
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+/// There is at least one.
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
         Ok(found) if found.is_empty() => Err(unusable(path, "it holds no certificate")),
         found => found.map_err(|error| unusable(path, error)),
     }
 }
 
-fn key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    PrivateKeyDer::from_pem_file(path).map_err(|error| unusable(path, error))
-}
-
-fn roots(path: &Path) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates(path)?);
-    Ok(roots)
-}
-
-fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
+pub fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
     format!("cannot use {} for TLS: {reason}", path.display())
 }
 
-/// Trusts any primary that the authority has signed, as Redis does: Sentinel names primaries by address.
-#[derive(Debug)]
-struct AnyName {
-    roots: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl ServerCertVerifier for AnyName {
-    fn verify_server_cert(
-        &self,
-        own: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let own = ParsedCertificate::try_from(own)?;
-        verify_server_cert_signed_by_trust_anchor(
-            &own,
-            &self.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        )?;
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+    #[test]
+    fn only_the_version_that_can_change_its_keys_has_a_limit_on_records() {
+        let is_limited = |suite: &SupportedCipherSuite| match suite {
+            SupportedCipherSuite::Tls12(suite) => suite.common.confidentiality_limit < u64::MAX,
+            SupportedCipherSuite::Tls13(suite) => suite.common.confidentiality_limit < u64::MAX,
+        };
+        let suites = provider().cipher_suites;
+        let limited: Vec<_> = suites.iter().filter(|it| is_limited(it)).map(|it| it.version()).collect();
+        assert_eq!(limited, [&version::TLS13; 2]);
     }
 }

@@ -12,13 +12,17 @@ mod epoll;
 mod executor;
 pub mod files;
 mod footprint;
+mod handshakes;
 mod host;
+mod identity;
 mod metrics;
 pub mod probe;
 mod ring;
 mod sockets;
 mod supervisor;
+mod throttle;
 mod tls;
+mod trust;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -2,15 +2,15 @@
 
 use std::collections::VecDeque;
 use std::io::{IoSlice, Read, Write};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, Connection, ServerConnection};
 use smallvec::SmallVec;
 
-use super::Backend;
 use super::certificates::TlsSettings;
+use super::{Backend, handshakes, throttle};
 use crate::engine::Peer;
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
@@ -26,20 +26,64 @@ struct Session {
     is_sending: bool,
     /// A failure or a close has been decided, and only the last alert is still to go.
     is_ending: bool,
+    address: Option<SocketAddr>,
+    /// Whether the peer has sent anything, and any plain text.
+    has_begun: bool,
+    has_spoken: bool,
 }
 
 impl Session {
+    fn new(tls: Connection, peer: &Peer) -> Self {
+        let address = peer.addresses.map(|(address, _)| address);
+        Self {
+            tls,
+            plain: None,
+            is_sending: false,
+            is_ending: false,
+            address,
+            has_begun: false,
+            has_spoken: false,
+        }
+    }
+
+    /// In TLS 1.3 a client learns that its certificate was refused only when its own part is over.
+    fn may_yet_be_refused(&self) -> bool {
+        self.tls.is_handshaking() || !self.has_spoken
+    }
+
+    fn report_failure(&self, cause: &str) {
+        let is_outgoing = matches!(self.tls, Connection::Client(_));
+        let (way, address) = (if is_outgoing { "to" } else { "from" }, self.address);
+        let peer = address.map_or("an unknown address".into(), |address| address.to_string());
+        // A check that the port is open sends nothing, and so has begun no handshake.
+        if self.may_yet_be_refused() && (is_outgoing || self.has_begun) {
+            throttle::warn(format_args!("The TLS handshake on a connection {way} {peer} failed"), cause);
+        } else {
+            tracing::debug!("Closing the TLS connection {way} {peer}: {cause:?}");
+        }
+    }
+
+    /// Returns whether that cuts the handshake short.
+    fn note_end(&mut self, cause: &str) -> bool {
+        if self.tls.is_handshaking() && !std::mem::replace(&mut self.is_ending, true) {
+            self.report_failure(cause);
+        }
+        self.tls.is_handshaking()
+    }
+
     /// Returns the plain text, and whether the client has said that it is the last.
     fn decrypt(&mut self, mut bytes: &[u8]) -> Result<(Vec<u8>, bool), String> {
         let (mut plain, mut has_ended) = (Vec::new(), false);
+        self.has_begun = true;
         while !bytes.is_empty() && !has_ended {
             self.tls.read_tls(&mut bytes).map_err(|error| error.to_string())?;
-            let state = self.tls.process_new_packets().map_err(|error| error.to_string())?;
+            let state = self.tls.process_new_packets().map_err(|error| handshakes::explain(&error))?;
             let start = plain.len();
             plain.resize(start + state.plaintext_bytes_to_read(), 0);
             self.tls.reader().read_exact(&mut plain[start..]).map_err(|error| error.to_string())?;
             has_ended = state.peer_has_closed();
         }
+        self.has_spoken |= !plain.is_empty();
         Ok((plain, has_ended))
     }
 
@@ -110,7 +154,7 @@ impl<B: Backend> Tls<B> {
                 events.extend(has_ended.then_some(IoEvent::InputEnded(token)));
             }
             Err(reason) => {
-                tracing::debug!("Closing a TLS connection: {reason}");
+                session.report_failure(&reason);
                 session.is_ending = true;
                 events.push_back(IoEvent::TlsFailed(token, reason));
             }
@@ -144,9 +188,11 @@ impl<B: Backend> Backend for Tls<B> {
                         events.extend(self.pump(token));
                     }
                 }
-                // A client that goes during the handshake will never take what waits for it.
-                IoEvent::InputEnded(token)
-                    if self.session(token).is_some_and(|session| session.tls.is_handshaking()) =>
+                // A peer that goes during the handshake will never take what waits for it.
+                IoEvent::InputEnded(token) | IoEvent::Failed(token)
+                    if self
+                        .session(token)
+                        .is_some_and(|it| it.note_end("the peer closed the connection")) =>
                 {
                     events.push_back(IoEvent::Failed(token));
                 }
@@ -171,8 +217,7 @@ impl<B: Backend> Backend for Tls<B> {
             };
             let tls = dialed().or_else(accepted).expect("the settings were checked at start-up");
             self.sessions.resize_with(self.sessions.len().max(token + 1), || None);
-            self.sessions[token] =
-                Some(Box::new(Session { tls, plain: None, is_sending: false, is_ending: false }));
+            self.sessions[token] = Some(Box::new(Session::new(tls, peer)));
         }
     }
 
@@ -197,6 +242,7 @@ impl<B: Backend> Backend for Tls<B> {
 
     fn close(&mut self, token: Token) {
         let Some(session) = self.session(token) else { return self.inner.close(token) };
+        session.note_end("this server closed the connection first, as it does after a timeout");
         session.is_ending = true;
         session.tls.send_close_notify();
         self.pump(token);

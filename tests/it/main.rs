@@ -14,6 +14,7 @@ pub mod support;
 mod access;
 mod backend;
 mod bitmap;
+mod certificates;
 mod clients;
 mod cluster;
 mod collections;

@@ -41,7 +41,7 @@ pub fn with_tls(launcher: Launcher, certificates: &Path) -> (Launcher, u16) {
     (files.into_iter().fold(launcher.with("tls-port", port), with_file), port)
 }
 
-fn redis_cli(certificates: &Path, port: u16, arguments: &str, input: &[u8]) -> String {
+pub fn redis_cli(certificates: &Path, port: u16, arguments: &str, input: &[u8]) -> String {
     let arguments = format!("-p {port} --tls --cacert ca.crt {arguments}");
     let mut command = Command::new("redis-cli");
     command.args(arguments.split_whitespace()).current_dir(certificates);
