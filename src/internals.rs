@@ -8,4 +8,4 @@ macro_rules! expose {
     )*};
 }
 
-expose!(command, config, engine, persist, resp, runtime, server, store, time);
+expose!(command, config, engine, persist, resp, runtime, server, store, time, usage);

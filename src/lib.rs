@@ -13,7 +13,7 @@
 //! | `persist` | The log, snapshots and the RDB format. |
 //! | `store` | Keys and values. |
 //! | `config`, `resp` | Settings; the protocol. |
-//! | `glob`, `memory`, `number`, `time`, `usage` | Patterns; the counting allocator; Redis's numbers; the two clocks; CPU time. |
+//! | `glob`, `memory`, `number`, `time`, `usage` | Patterns; the counting allocator; Redis's numbers; the two clocks; CPU time and descriptors. |
 //!
 //! A core's thread alone touches its connections and its log. A shard belongs to whoever holds its latch.
 //! `docs/architecture.md` explains how the cores keep one order.

@@ -34,6 +34,7 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let may_set_protected = old.enable_protected_configs.allows(ctx.client.handle.peer.is_local());
     let changes = pairs.iter().map(|[name, value]| (*name, *value));
     let new = old.with_live_changes(changes, may_set_protected).map_err(CommandError::formatted)?;
+    check_descriptors(&old, &new)?;
     check_files(ctx, &old, &new)?;
     let switches_log_on = new.appendonly && !old.appendonly;
     ctx.set_config(new);
@@ -47,6 +48,18 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     });
     out.ok();
     Ok(())
+}
+
+fn check_descriptors(old: &Config, new: &Config) -> Outcome {
+    if new.maxclients <= old.maxclients {
+        return Ok(());
+    }
+    crate::usage::make_room_for_clients(new.maxclients, new.shards).map_err(|room| {
+        let reason = format!(
+            "The operating system is not able to handle the specified number of clients, try with {room}"
+        );
+        CommandError::formatted(config::SetError::Refused { name: "maxclients".into(), reason })
+    })
 }
 
 fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {

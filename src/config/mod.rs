@@ -26,7 +26,7 @@ pub use choices::{
 pub use events::EventClass;
 pub use file::{Line, Loader};
 pub use kinds::system_reason;
-pub use rewrite::Origin;
+pub use rewrite::{Origin, excuse_directory_sync};
 pub use table::{Config, SHARDS_MAX};
 pub use text::{decode, lines};
 pub use values::{BindAddress, Endpoint, OutputLimit};

@@ -141,7 +141,12 @@ fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
         fs::rename(&temporary, path)
     };
     fill().inspect_err(|_| drop(fs::remove_file(&temporary)))?;
-    File::open(path.parent().unwrap_or(path))?.sync_all()
+    File::open(path.parent().unwrap_or(path))?.sync_all().or_else(excuse_directory_sync)
+}
+
+/// Some file systems, such as network shares, cannot sync a directory. There is nothing more to be done on those.
+pub fn excuse_directory_sync(error: io::Error) -> io::Result<()> {
+    if error.raw_os_error() == Some(libc::EINVAL) { Ok(()) } else { Err(error) }
 }
 
 #[cfg(test)]

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::SystemTime;
 
+use crate::config::excuse_directory_sync;
+
 pub type FileId = i32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -271,7 +273,7 @@ impl Disk {
         let directory = self.open(path, OpenMode::Directory).await?;
         let synced = self.run(DiskOp::SyncDirectory { directory }).await;
         self.close(directory).await;
-        synced
+        synced.or_else(excuse_directory_sync)
     }
 
     pub async fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

@@ -92,7 +92,9 @@ impl CoreThread {
 
     fn serve_on_epoll(&self, doorbell: &Arc<Doorbell>) -> io::Result<()> {
         let buffers = super::footprint::receive_buffers(&self.engine.config());
-        // The disk threads start before the pinning, and so may run on any allowed CPU.
+        // The disk threads start before the pinning, and so may run on any allowed CPU. An executor that then
+        // failed to get its rings has pinned this thread already.
+        self.pinned_cpu.map_or(Ok(()), |_| self.allowed_cpus.confine_thread())?;
         let io = Epoll::new(self.listeners.clone(), doorbell, &self.engine.files, buffers)?;
         self.pinned_cpu.map_or(Ok(()), host::pin_to)?;
         let worker = self.announce(IoBackend::Epoll);

@@ -58,7 +58,9 @@ impl Executor {
     pub fn new(cpu: Option<usize>) -> io::Result<Self> {
         // glommio's own rings stay idle, so they are as small as can be, and its timer fires rarely.
         let builder = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed));
-        Ok(Self(builder.io_memory(0).ring_depth(8).preempt_timer(Duration::from_secs(1)).make()?))
+        let made = builder.io_memory(0).ring_depth(8).preempt_timer(Duration::from_secs(1)).make();
+        // glommio blames the kernel's age whenever its trial ring fails, but our own ring has ruled that out.
+        made.map(Self).map_err(|error| io::Error::other(io::Error::from(error)))
     }
 
     /// Serves for ever.

@@ -1,4 +1,4 @@
-//! What the machine allows this process: CPUs and descriptors.
+//! What the machine allows this process: CPUs and signals.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -22,6 +22,13 @@ impl CpuSet {
         set
     }
 
+    /// Makes it the calling thread's affinity mask.
+    pub fn confine_thread(&self) -> io::Result<()> {
+        // SAFETY: the call gets the set's true size.
+        let status = unsafe { libc::sched_setaffinity(0, size_of_val(&self.0), &raw const self.0) };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
     pub fn members(&self) -> Vec<usize> {
         // SAFETY: each number is within the set's size.
         (0..libc::CPU_SETSIZE as usize).filter(|&cpu| unsafe { libc::CPU_ISSET(cpu, &self.0) }).collect()
@@ -31,33 +38,17 @@ impl CpuSet {
 /// Keeps the calling thread on one CPU, which must be a member of a `CpuSet`.
 pub fn pin_to(cpu: usize) -> io::Result<()> {
     let mut set = CpuSet::empty();
-    // SAFETY: the number is within the set's size, and the call gets that size.
-    let status = unsafe {
-        libc::CPU_SET(cpu, &mut set.0);
-        libc::sched_setaffinity(0, size_of_val(&set.0), &raw const set.0)
-    };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    // SAFETY: the number is within the set's size.
+    unsafe { libc::CPU_SET(cpu, &mut set.0) };
+    set.confine_thread()
 }
 
-/// Raises the limit on open files towards `wanted`, and returns the limit.
-pub fn raise_descriptor_limit(wanted: u64) -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: wanted, rlim_max: wanted };
-    // SAFETY: each call gets a pointer to a whole `rlimit`.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit);
-        let raised = libc::rlimit { rlim_cur: limit.rlim_cur.max(wanted).min(limit.rlim_max), ..limit };
-        if libc::setrlimit(libc::RLIMIT_NOFILE, &raw const raised) == 0 {
-            raised.rlim_cur
-        } else {
-            limit.rlim_cur
-        }
+/// Neither a write past the file size limit nor a terminal that closes must end the process.
+pub fn ignore_fatal_signals() {
+    for signal in [libc::SIGXFSZ, libc::SIGHUP] {
+        // SAFETY: ignoring a signal installs no handler.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
     }
-}
-
-/// A write past the file size limit must fail with an error, and not end the process.
-pub fn ignore_file_size_signal() {
-    // SAFETY: ignoring a signal installs no handler.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
 }
 
 /// An eventfd, by which one core wakes another.

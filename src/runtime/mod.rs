@@ -40,7 +40,6 @@ use crate::resp::Outgoing;
 use crate::server::{self, DiskUser, Handover, IoEvent, Received, Token};
 use crate::time::Clock;
 use files::RealFiles;
-pub use host::raise_descriptor_limit;
 
 pub use supervisor::is_supervised;
 
@@ -88,13 +87,13 @@ pub fn serve(config: Config) -> Result<(), StartError> {
 }
 
 fn start(mut config: Config) -> Result<Arc<Engine>, String> {
+    host::ignore_fatal_signals();
     if config.shards == 0 {
         // This counts the affinity mask and the cgroup's quota.
         config.shards = thread::available_parallelism().map_or(1, usize::from).min(SHARDS_MAX);
     }
     fit_descriptors(&mut config);
     footprint::fit_pages(&config);
-    host::ignore_file_size_signal();
     let tls = certificates::settings(&config)?;
     let listeners = sockets::listen(&config)?;
     let engine =
@@ -142,14 +141,9 @@ fn claim_files(engine: &Engine) -> Result<(), String> {
 }
 
 fn fit_descriptors(config: &mut Config) {
-    let reserved = 32 + 16 * config.shards;
-    let limit = raise_descriptor_limit((config.maxclients + reserved) as u64) as usize;
-    if limit < config.maxclients + reserved {
-        config.maxclients = limit.saturating_sub(reserved).max(1);
-        tracing::warn!(
-            "maxclients is lowered to {}, since only {limit} files may be open",
-            config.maxclients
-        );
+    if let Err(room) = crate::usage::make_room_for_clients(config.maxclients, config.shards) {
+        config.maxclients = room;
+        tracing::warn!("maxclients is lowered to {room}, since no more files may be open: raise ulimit -Hn");
     }
 }
 

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
@@ -44,12 +44,28 @@ pub fn listen_on_port(port: u16, config: &Config) -> Result<Vec<Socket>, String>
             Err(error) if address.optional && error.kind() != ErrorKind::AddrInUse => {
                 tracing::debug!("Not listening on {}: {error}", address.host);
             }
+            Err(error) if shows_no_ipv6(address, &error) => {
+                tracing::warn!("Not listening on {}:{port}, since this host has no IPv6", address.host);
+            }
             Err(error) => {
                 return Err(format!("cannot listen on {}:{}: {}", address.host, port, system_reason(&error)));
             }
         }
     }
     Ok(sockets)
+}
+
+/// A kernel without IPv6 refuses the socket. One that has it turned off lacks even the loopback address.
+fn shows_no_ipv6(address: &BindAddress, error: &io::Error) -> bool {
+    match error.raw_os_error() {
+        Some(libc::EAFNOSUPPORT | libc::EPFNOSUPPORT | libc::EPROTONOSUPPORT | libc::ENOPROTOOPT) => true,
+        Some(libc::EADDRNOTAVAIL) => address.host.parse() == Ok(Ipv6Addr::LOCALHOST),
+        _ => false,
+    }
+}
+
+pub fn report_failed_accept(error: &io::Error) {
+    super::throttle::warn(format_args!("Cannot accept a client"), &system_reason(error));
 }
 
 pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
@@ -63,10 +79,10 @@ pub fn listen(config: &Config) -> Result<Vec<Listener>, String> {
         let refusal = |error| format!("cannot listen on {}: {}", path.display(), system_reason(&error));
         listeners.push(Listener { socket: listen_unix(path, config).map_err(refusal)?, is_encrypted: false });
     }
-    if listeners.is_empty() {
-        Err("there is nothing to listen on: set port, tls-port or unixsocket".into())
-    } else {
-        Ok(listeners)
+    match (listeners.is_empty(), config.port, config.tls_port) {
+        (true, 0, 0) => Err("there is nothing to listen on: set port, tls-port or unixsocket".into()),
+        (true, ..) => Err("there is nothing to listen on: this host has no address of bind".into()),
+        (false, ..) => Ok(listeners),
     }
 }
 

@@ -27,7 +27,7 @@ fn ten_thousand_connections_are_served() {
     if client.run("CONFIG GET maxclients").into_items()[1].text() != "10000" {
         return report_skip("the limit on open files is below 10,000");
     }
-    holdfast::internals::runtime::raise_descriptor_limit(12_000);
+    holdfast::internals::usage::raise_descriptor_limit(12_000);
     let streams: Vec<_> = (1..10_000).map(|_| connect(&server)).inspect(|stream| ping(stream)).collect();
     assert_eq!(client.info("connected_clients"), "10000");
     server.client().expect_next("-ERR max number of clients reached");
@@ -38,15 +38,36 @@ fn ten_thousand_connections_are_served() {
 
 #[test]
 fn running_out_of_descriptors_neither_ends_the_server_nor_makes_it_spin() {
-    let server = Server::holdfast().with("shards", 1).under(&["prlimit", "--nofile=80"]).start();
+    // The server does not know of the descriptors that it inherits.
+    let inherit = r#"for _ in {1..120}; do exec {unused}</dev/null; done; exec "$@""#;
+    let wrapper = ["prlimit", "--nofile=200", "bash", "-c", inherit, "bash"];
+    let server = Server::holdfast().with("shards", 1).under(&wrapper).start();
     let mut client = server.client();
-    client.expect("CONFIG SET maxclients 1000", "+OK");
     let mut streams: Vec<_> = (0..120).map(|_| connect(&server)).collect();
     assert!(cpu_in_a_second(&server) < Duration::from_millis(200));
     client.expect("PING", "+PONG");
+    assert!(server.log().contains("Cannot accept a client: Too many open files"), "{}", server.log());
     let last = streams.pop().unwrap();
     drop(streams);
     ping(last);
+}
+
+#[test]
+fn raising_maxclients_raises_the_limit_on_open_files_or_is_refused() {
+    let launcher = Server::holdfast().with("shards", 1).with("maxclients", 100);
+    let server = launcher.under(&["prlimit", "--nofile=256:1000"]).start();
+    let mut client = server.client();
+    client.expect(
+        "CONFIG SET hz 20 maxclients 2000",
+        "-ERR CONFIG SET failed (possibly related to argument 'maxclients') - The operating system is not able to \
+         handle the specified number of clients, try with 952",
+    );
+    client.expect("CONFIG GET maxclients", "['maxclients', '100']");
+    client.expect("CONFIG SET maxclients 952", "+OK");
+    holdfast::internals::usage::raise_descriptor_limit(12_000);
+    let _streams: Vec<_> = (1..952).map(|_| connect(&server)).inspect(|stream| ping(stream)).collect();
+    server.client().expect_next("-ERR max number of clients reached");
+    assert!(!server.log().contains("Cannot accept"), "{}", server.log());
 }
 
 #[test]

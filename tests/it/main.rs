@@ -27,6 +27,7 @@ mod eviction;
 mod fair_input;
 mod geo;
 mod history;
+mod hosts;
 mod hyperloglog;
 mod insight;
 mod limits;

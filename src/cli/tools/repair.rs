@@ -75,7 +75,7 @@ fn failure(path: &Path) -> impl Fn(io::Error) -> Failure {
 }
 
 pub fn sync_parent(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all()
+    File::open(path.parent().unwrap_or(path))?.sync_all().or_else(crate::config::excuse_directory_sync)
 }
 
 /// Never replaces an earlier backup.

@@ -101,7 +101,7 @@ impl Epoll {
                     Ok((socket, _)) => events.extend(listener.describe(socket).map(IoEvent::Accepted)),
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     Err(error) => {
-                        tracing::debug!("Cannot accept a client: {error}");
+                        sockets::report_failed_accept(&error);
                         self.accept_at = Some(Instant::now() + ACCEPT_PAUSE);
                         break;
                     }

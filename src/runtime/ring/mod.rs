@@ -7,6 +7,8 @@
 mod buffers;
 mod disk;
 mod message;
+#[cfg(test)]
+mod tests;
 mod turns;
 
 use std::collections::VecDeque;
@@ -310,8 +312,12 @@ impl Ring {
         match (cqueue::more(flags), result) {
             (true, _) => {}
             (false, 0..) => self.accept(index),
+            // An armed accept keeps the limit on open files that it began with, which may have been raised since.
+            (false, _) if result == -libc::EMFILE && self.listeners[index].socket.try_clone().is_ok() => {
+                self.accept(index);
+            }
             (false, _) => {
-                tracing::debug!("Cannot accept a client: {}", io::Error::from_raw_os_error(-result));
+                sockets::report_failed_accept(&io::Error::from_raw_os_error(-result));
                 self.paused_listeners.push((index, Instant::now() + ACCEPT_PAUSE));
             }
         }

@@ -11,7 +11,7 @@ use crate::runtime::RECEIVE_BYTES;
 use crate::server::Token;
 
 /// One poll reports at most this many receives of a connection. The rest are kept for the next.
-const RECEIVES_PER_POLL_MAX: u8 = 16;
+pub const RECEIVES_PER_POLL_MAX: u8 = 16;
 
 /// What a connection has had lately.
 pub struct Share {

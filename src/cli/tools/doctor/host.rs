@@ -39,23 +39,27 @@ impl Host<'_> {
         ]
     }
 
-    /// A control's values in this process's cgroup and in those above it.
-    fn cgroup_values(&self, name: &str) -> Vec<String> {
+    /// A control's values in this process's cgroup and in those above it. Version 1 has a tree for each
+    /// controller, and the one tree of version 2 has the name "".
+    fn cgroup_values(&self, controller: &str, name: &str) -> Vec<String> {
         let membership = self.read("proc/self/cgroup").unwrap_or_default();
-        let own = membership.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
-        let file = |group: &Path| self.read(Path::new("sys/fs/cgroup").join(group).join(name));
-        Path::new(own).ancestors().filter_map(file).collect()
+        let own = membership.lines().find_map(|line| {
+            let (controllers, group) = line.split_once(':')?.1.split_once(":/")?;
+            controllers.split(',').any(|it| it == controller).then_some(group)
+        });
+        let tree = Path::new("sys/fs/cgroup").join(controller);
+        let file = |group: &Path| self.read(tree.join(group).join(name));
+        Path::new(own.unwrap_or_default()).ancestors().filter_map(file).collect()
     }
 
     fn cpu_quota(&self) -> Finding {
         let share = |quota: &str, period: &str| {
             Some(quota.parse::<u32>().ok()? as f64 / period.parse::<u32>().ok()? as f64)
         };
-        let version_1 =
-            ["quota", "period"].map(|part| self.read(format!("sys/fs/cgroup/cpu/cpu.cfs_{part}_us")));
-        let version_1 =
-            version_1[0].as_ref().zip(version_1[1].as_ref()).and_then(|(quota, period)| share(quota, period));
-        let limits = self.cgroup_values("cpu.max");
+        let [quotas, periods] =
+            ["cpu.cfs_quota_us", "cpu.cfs_period_us"].map(|name| self.cgroup_values("cpu", name));
+        let version_1 = quotas.iter().zip(&periods).filter_map(|(quota, period)| share(quota, period));
+        let limits = self.cgroup_values("", "cpu.max");
         let shares = limits
             .iter()
             .filter_map(|limit| limit.split_once(' ').and_then(|(quota, period)| share(quota, period)));
@@ -99,7 +103,17 @@ impl Host<'_> {
     }
 
     fn memory_limit(&self) -> Finding {
-        match self.cgroup_values("memory.max").iter().filter_map(|limit| limit.parse::<u64>().ok()).min() {
+        /// Version 1 shows the lack of a limit as a number near the largest.
+        const UNLIMITED: u64 = 1 << 62;
+        let limits =
+            [self.cgroup_values("", "memory.max"), self.cgroup_values("memory", "memory.limit_in_bytes")]
+                .concat();
+        match limits
+            .iter()
+            .filter_map(|limit| limit.parse::<u64>().ok())
+            .filter(|&bytes| bytes < UNLIMITED)
+            .min()
+        {
             None => Finding::new("memory limit", "none"),
             Some(bytes) => Finding::new("memory limit", format!("{} MiB", bytes >> 20)).advise_if(
                 true,
@@ -213,12 +227,26 @@ mod tests {
     }
 
     #[test]
+    fn the_limits_of_a_version_1_cgroup_are_seen() {
+        let findings = advised(&[
+            ("proc/self/cgroup", "5:memory:/app\n4:cpu,cpuacct:/slice/app\n3:cpuset:/\n"),
+            ("sys/fs/cgroup/cpu/slice/app/cpu.cfs_quota_us", "-1\n"),
+            ("sys/fs/cgroup/cpu/slice/app/cpu.cfs_period_us", "100000\n"),
+            ("sys/fs/cgroup/cpu/slice/cpu.cfs_quota_us", "25000\n"),
+            ("sys/fs/cgroup/cpu/slice/cpu.cfs_period_us", "50000\n"),
+            ("sys/fs/cgroup/memory/app/memory.limit_in_bytes", "536870912\n"),
+        ]);
+        assert_eq!(findings, [("CPU quota", "0.5 CPUs".into()), ("memory limit", "512 MiB".into())]);
+    }
+
+    #[test]
     fn good_or_hidden_settings_get_none() {
         assert_eq!(advised(&[]), []);
         let good = [
             ("sys/fs/cgroup/cpu/cpu.cfs_quota_us", "-1\n"),
             ("sys/fs/cgroup/cpu/cpu.cfs_period_us", "100000\n"),
             ("sys/fs/cgroup/memory.max", "max\n"),
+            ("sys/fs/cgroup/memory/memory.limit_in_bytes", "9223372036854771712\n"),
             ("sys/kernel/mm/transparent_hugepage/enabled", "always [madvise] never\n"),
             (
                 "proc/self/limits",
