@@ -1,13 +1,12 @@
 //! All I/O and time: threads, sockets, files and signals.
 //!
-//! The process has a thread for each core, one that loads the data at start-up, one that connects to a primary, one that waits for
-//! signals, and the main thread, which waits for the end.
+//! The process has a thread for each core, one that loads the data at start-up, one that waits for signals, and
+//! the main thread, which waits for the end.
 
 mod certificates;
 mod connector;
 mod core_io;
 mod cores;
-
 mod epoll;
 mod executor;
 pub mod files;

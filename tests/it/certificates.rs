@@ -1,8 +1,8 @@
 //! Certificates as operators really make them, and what the log says when one will not do.
 
 use std::fs;
-use std::io::Write;
-use std::net::TcpStream;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -223,6 +223,20 @@ fn each_cause_of_a_failed_handshake_is_logged_even_in_a_flood_of_another() {
 }
 
 #[test]
+fn a_replica_logs_a_handshake_that_its_primary_cuts_short_or_never_answers() {
+    let files = Files::new();
+    let (replica, _) = files.start("ca", "ca");
+    let primary = TcpListener::bind("127.0.0.1:0").unwrap();
+    replica.client().expect("CONFIG SET repl-timeout 1", "+OK");
+    follow(&replica, primary.local_addr().unwrap().port());
+    let mut first = primary.accept().unwrap().0;
+    first.read_exact(&mut [0]).unwrap();
+    drop(first);
+    wait_for_log(&replica, "failed: the peer closed the connection");
+    wait_for_log(&replica, "failed: this server closed the connection first");
+}
+
+#[test]
 fn a_replica_logs_that_its_primary_refused_its_certificate() {
     let files = Files::new();
     files.self_signed("elsewhere", P_256, "");
@@ -230,5 +244,5 @@ fn a_replica_logs_that_its_primary_refused_its_certificate() {
     let ((primary, port), (replica, _)) = (files.start("ca", "ca"), files.start("stranger", "ca"));
     follow(&replica, port);
     wait_for_log(&primary, "no authority in tls-ca-cert-file has signed it");
-    wait_for_log(&replica, "UnknownCA");
+    wait_for_log(&replica, &format!("to 127.0.0.1:{port} failed: the peer does not trust the authority"));
 }

@@ -8,8 +8,8 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
-/* Not from their headers, whose declarations of the functions below differ between C libraries. */
-enum { IPV6 = 10 };
+/* Spelled out, since the headers for sockets declare the functions below differently in each C library. */
+enum { IPV6 = 10, UNREGISTER_BUFFERS = 1 };
 
 #define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
 
@@ -47,8 +47,9 @@ long syscall(long number, ...) {
     va_start(arguments, number);
     for (int index = 0; index < 6; index++) words[index] = va_arg(arguments, long);
     va_end(arguments);
-    if ((number == SYS_io_uring_setup || number == SYS_io_uring_register) && is_odd("little-locked-memory") &&
-        calls++ >= atoi(getenv("ODD_HOST_RING_CALLS")))
+    int locks = number == SYS_io_uring_setup ||
+                (number == SYS_io_uring_register && (unsigned)words[1] != UNREGISTER_BUFFERS);
+    if (locks && is_odd("little-locked-memory") && calls++ >= atoi(getenv("ODD_HOST_RING_CALLS")))
         return fail(ENOMEM);
     return REAL(syscall)(number, words[0], words[1], words[2], words[3], words[4], words[5]);
 }
