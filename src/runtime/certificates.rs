@@ -7,8 +7,8 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{
-    CipherSuiteCommon, ClientConfig, ServerConfig, SupportedCipherSuite,
-    SupportedProtocolVersion, Tls12CipherSuite, version,
+    CipherSuiteCommon, ClientConfig, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
+    Tls12CipherSuite, version,
 };
 
 use super::identity;

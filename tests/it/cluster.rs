@@ -186,8 +186,9 @@ fn redis_cli_finds_the_cluster_sound() {
 }
 
 #[test]
+#[ignore = "needs memtier_benchmark"]
 fn memtier_runs_in_cluster_mode() {
-    let Some(memtier) = memtier() else { return };
+    let memtier = memtier();
     let server = holdfast().with_log("everysec").start();
     let arguments =
         "--cluster-mode -t 2 -c 5 -n 600 --pipeline=8 --ratio=1:1 --key-maximum=200 --key-pattern=S:S";

@@ -5,20 +5,18 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
-use crate::support::{Launcher, PATIENCE, Server, report_skip};
+use crate::support::{Launcher, PATIENCE, Server};
 
 /// Debian's file with its paths moved into `dir`, and its log on standard output.
-fn debian_file(dir: &Path) -> Option<String> {
-    let text = fs::read_to_string("/etc/redis/redis.conf");
-    let text =
-        text.inspect_err(|error| report_skip(&format!("cannot read Debian's redis.conf: {error}"))).ok()?;
+fn debian_file(dir: &Path) -> String {
+    let text = fs::read_to_string("/etc/redis/redis.conf").unwrap();
     let moved = |line: &str| match line.split(' ').next() {
         Some("dir") => format!("dir {}\n", dir.display()),
         Some("pidfile") => format!("pidfile {}/server.pid\n", dir.display()),
         Some("logfile") => "logfile \"\"\n".to_owned(),
         _ => format!("{line}\n"),
     };
-    Some(text.lines().map(moved).collect())
+    text.lines().map(moved).collect()
 }
 
 /// Starts from the file `redis.conf` in its directory, as Debian's unit does, and checks that systemd is told.
@@ -35,6 +33,7 @@ fn start_as_a_service(launcher: Launcher) -> Server {
 }
 
 #[test]
+#[ignore = "needs /etc/redis/redis.conf"]
 fn debians_file_starts_the_server_however_it_was_saved() {
     let encodings: [fn(&str) -> Vec<u8>; 5] = [
         |text| text.into(),
@@ -50,7 +49,7 @@ fn debians_file_starts_the_server_however_it_was_saved() {
     ];
     for encode in encodings {
         let launcher = Server::holdfast();
-        let Some(text) = debian_file(&launcher.dir()) else { return };
+        let text = debian_file(&launcher.dir());
         fs::write(launcher.dir().join("redis.conf"), encode(&format!("{text}hz 17\n"))).unwrap();
         let server = start_as_a_service(launcher);
         let mut db = server.client();

@@ -5,9 +5,12 @@
 //! | `SEED` | Replays a random test; each prints its seed first. |
 //! | `HOLDFAST_ORACLE` | The stock server to compare with; the default is `redis-server`. |
 //! | `HOLDFAST_BINARY` | The Holdfast to test, such as a release build; the default is Cargo's. |
-//! | `HOLDFAST_MEMTIER` | Where `memtier_benchmark` is, if not on `PATH`; tests that need it skip without it. |
+//! | `HOLDFAST_MEMTIER` | Where `memtier_benchmark` is, if not on `PATH`. |
 //! | `HOLDFAST_IO_BACKEND` | The `io-backend` of the servers under test; the default is `auto`. |
-//! | `HOLDFAST_SHARED` | A directory with `rdb-corpus/`; tests that need it skip without it. |
+//! | `HOLDFAST_SHARED` | A directory with `rdb-corpus/`. |
+//!
+//! A test that needs more than `scripts/test` installs has `#[ignore = "needs …"]` on the line above its name.
+//! That script runs it where the need is met, and otherwise lists it as skipped.
 
 pub mod support;
 

@@ -4,20 +4,19 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
-use crate::support::{PATIENCE, Server, free_port, report_skip, wait_until};
+use crate::support::{PATIENCE, Server, free_port, wait_until};
 
 /// A tool that is killed when dropped.
 struct Tool(Child);
 
 impl Tool {
-    /// Reports a skip if the program is not installed.
-    fn start(program: &str, arguments: &str) -> Option<Self> {
+    fn start(program: &str, arguments: &str) -> Self {
         let child = Command::new(program)
             .args(arguments.split(' '))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn();
-        child.inspect_err(|_| report_skip(&format!("{program} is not installed"))).ok().map(Self)
+        Self(child.unwrap_or_else(|error| panic!("cannot run {program}: {error}")))
     }
 
     /// Its output, once it has read `input` and succeeded.
@@ -54,7 +53,7 @@ fn sum(page: &str, name: &str) -> f64 {
 }
 
 #[test]
-fn metrics_show_load_and_fsyncs_in_a_form_that_promtool_accepts() {
+fn metrics_show_load_and_fsyncs() {
     let port = free_port();
     let server = Server::holdfast().with_log("always").with("metrics-port", port).start();
     server.client().pipeline(&["SET a 1", "SET b 2", "GET absent", "SAVE"]);
@@ -65,9 +64,15 @@ fn metrics_show_load_and_fsyncs_in_a_form_that_promtool_accepts() {
     assert_eq!(sum(&page, "holdfast_log_unsynced_frames"), 0.0);
     assert!(sum(&page, "holdfast_log_fsync_duration_seconds_count") >= 1.0);
     assert!(sum(&page, "holdfast_snapshot_step_duration_seconds_sum") > 0.0);
-    if let Some(promtool) = Tool::start("promtool", "check metrics") {
-        promtool.finish(&page);
-    }
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics() {
+    let port = free_port();
+    let server = Server::holdfast().with_log("always").with("metrics-port", port).start();
+    server.client().pipeline(&["SET a 1", "GET absent", "SAVE"]);
+    Tool::start("promtool", "check metrics").finish(&scrape(port));
 }
 
 #[test]
@@ -83,6 +88,7 @@ fn the_metrics_port_outlasts_bad_requests() {
 }
 
 #[test]
+#[ignore = "needs prometheus-redis-exporter"]
 fn the_redis_exporter_scrapes_without_an_error() {
     let (server, port) = (Server::holdfast().with_log("everysec").start(), free_port());
     server.client().pipeline(&["SET a 1 EX 1000", "RPUSH list a b", "GET a"]);
@@ -90,7 +96,7 @@ fn the_redis_exporter_scrapes_without_an_error() {
         "-redis.addr redis://127.0.0.1:{} -web.listen-address 127.0.0.1:{port} -check-keys list -export-client-list",
         server.port()
     );
-    let Some(_exporter) = Tool::start("prometheus-redis-exporter", &arguments) else { return };
+    let _exporter = Tool::start("prometheus-redis-exporter", &arguments);
     wait_until("the exporter listens", || http(port, "GET /health").is_ok());
     let page = scrape(port);
     for (name, value) in [
@@ -116,7 +122,7 @@ fn redis_cli_finds_large_and_hot_keys_and_follows_the_server() {
     let mut db = server.client();
     db.pipeline(&["SET hot v", &format!("SET large {}", "v".repeat(5000))]);
     db.pipeline(&["GET hot"; 20]);
-    let cli = |mode| Tool::start("redis-cli", &format!("-p {} {mode}", server.port())).unwrap();
+    let cli = |mode| Tool::start("redis-cli", &format!("-p {} {mode}", server.port()));
     let reports = |mode, start: &str, key| {
         let output = cli(mode).finish("");
         assert!(output.lines().any(|line| line.starts_with(start) && line.contains(key)), "{output}");

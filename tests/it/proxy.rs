@@ -82,8 +82,9 @@ fn commands_are_split_over_the_servers_and_their_replies_joined() {
 }
 
 #[test]
+#[ignore = "needs memtier_benchmark"]
 fn memtier_runs_through_the_proxy() {
-    let Some(memtier) = memtier() else { return };
+    let memtier = memtier();
     let servers = three_servers();
     let proxy = Proxy::start(&servers);
     let load = "-t 2 -c 5 -n 1000 --pipeline=8 --key-minimum=1 --key-maximum=1000 --key-pattern=S:S";

@@ -34,8 +34,9 @@ fn the_default_redis_benchmark_suite_runs() {
 }
 
 #[test]
+#[ignore = "needs memtier_benchmark"]
 fn memtier_runs_in_both_protocols() {
-    let Some(memtier) = memtier() else { return };
+    let memtier = memtier();
     for shards in SHARD_COUNTS {
         let server = Server::holdfast().with("shards", shards).with_log("everysec").start();
         for options in ["--protocol=redis --pipeline=1", "--protocol=resp3 --pipeline=32"] {
@@ -48,8 +49,9 @@ fn memtier_runs_in_both_protocols() {
 }
 
 #[test]
+#[ignore = "needs memtier_benchmark"]
 fn memtier_verifies_imported_data_after_a_crash() {
-    let Some(memtier) = memtier() else { return };
+    let memtier = memtier();
     let data = tempfile::NamedTempFile::new().unwrap();
     let rows = (0..2000).map(|n| {
         let (key, value) = (format!("key{n}"), format!("value{n}").repeat(1 + n % 40));
@@ -72,10 +74,8 @@ fn memtier_verifies_imported_data_after_a_crash() {
 }
 
 #[test]
+#[ignore = "needs memtier_benchmark"]
 fn the_benchmark_reports_every_server() {
-    if memtier().is_none() {
-        return;
-    }
     let mut bench = Command::new("python3");
     bench.current_dir(env!("CARGO_MANIFEST_DIR")).env("HOLDFAST_BINARY", holdfast_binary());
     let report = run_cleanly(

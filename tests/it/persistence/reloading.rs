@@ -126,8 +126,9 @@ fn a_directory_of_format_1_opens_whole() {
 }
 
 #[test]
+#[ignore = "needs HOLDFAST_SHARED"]
 fn the_corpus_loads_with_the_digests_of_redis() {
-    let Some(corpus) = shared_dir().map(|shared| shared.join("rdb-corpus")) else { return };
+    let corpus = shared_dir().join("rdb-corpus");
     let (mut loaded, mut refused) = (0, 0);
     for row in fs::read_to_string(corpus.join("INDEX.tsv")).unwrap().lines().skip(1) {
         let [name, version, loads_in, _, digest, note] = row.split('\t').collect::<Vec<_>>()[..] else {

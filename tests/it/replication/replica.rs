@@ -130,17 +130,25 @@ fn a_sync_that_breaks_off_or_cannot_be_read_leaves_the_old_data_whole() {
     let good = snapshot_after(&["DEBUG POPULATE 1000"]);
     let mut damaged = good.clone();
     damaged[good.len() - 20] ^= 1;
-    let mut offers = vec![
+    old_data_outlasts([
         (sized(&good)[..5000].to_vec(), "closed the connection"),
         (sized(&damaged), "checksum"),
         (sized(b"REDIS9999"), "its snapshot is unusable"),
         (sized(&snapshot_after(&["SELECT 20", "SET a 1"])), "databases is 16"),
         (b"-ERR out of disk\r\n".to_vec(), "out of disk"),
-    ];
-    let corpus = shared_dir().map(|shared| files::with_extension(&shared.join("rdb-corpus"), "rdb"));
-    let module = corpus.into_iter().flatten().find(|path| path.to_string_lossy().contains("module"));
-    offers.extend(module.map(|path| (sized(&fs::read(path).unwrap()), "module")));
+    ]);
+}
 
+#[test]
+#[ignore = "needs HOLDFAST_SHARED"]
+fn a_sync_that_needs_a_module_leaves_the_old_data_whole() {
+    let corpus = files::with_extension(&shared_dir().join("rdb-corpus"), "rdb");
+    let module = corpus.iter().find(|path| path.to_string_lossy().contains("module")).unwrap();
+    old_data_outlasts([(sized(&fs::read(module).unwrap()), "module")]);
+}
+
+/// Each offer of a snapshot comes with the reason that the log must give for its failure.
+fn old_data_outlasts(offers: impl IntoIterator<Item = (Vec<u8>, &'static str)>) {
     let replica = Server::holdfast().with_log("always").with("save", "3600 1").start();
     let mut db = replica.client();
     db.pipeline(&["SET precious 1", "SAVE"]);

@@ -45,15 +45,12 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// Says that the running test is skipped, past the capture that hides the output of passing tests.
+/// It still counts as passed, so where a need can be checked beforehand, `#[ignore = "needs …"]` is better.
 pub fn report_skip(reason: &str) {
     let _ = writeln!(io::stderr(), "SKIPPED {}: {reason}", thread::current().name().unwrap_or("a test"));
 }
 
-/// The directory named by `HOLDFAST_SHARED`. Reports a skip if there is none.
-pub fn shared_dir() -> Option<PathBuf> {
-    let dir = env::var_os("HOLDFAST_SHARED").map(PathBuf::from).filter(|dir| dir.is_dir());
-    if dir.is_none() {
-        report_skip("HOLDFAST_SHARED names no directory");
-    }
-    dir
+/// The directory named by `HOLDFAST_SHARED`, for a test marked `#[ignore = "needs HOLDFAST_SHARED"]`.
+pub fn shared_dir() -> PathBuf {
+    env::var_os("HOLDFAST_SHARED").expect("HOLDFAST_SHARED is set").into()
 }

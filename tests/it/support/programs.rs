@@ -3,8 +3,6 @@
 use std::env;
 use std::process::Command;
 
-use super::report_skip;
-
 /// Returns all that the command printed, in which there must be no complaint.
 #[track_caller]
 pub fn run_cleanly(command: &mut Command) -> String {
@@ -23,12 +21,7 @@ pub fn against(port: u16, program: &str, arguments: &str) -> Command {
     command
 }
 
-/// The name of `memtier_benchmark`. Reports a skip if there is none.
-pub fn memtier() -> Option<String> {
-    let program = env::var("HOLDFAST_MEMTIER").unwrap_or_else(|_| "memtier_benchmark".to_owned());
-    let found = Command::new(&program).arg("--version").output().is_ok();
-    if !found {
-        report_skip("memtier_benchmark is not on PATH, and HOLDFAST_MEMTIER does not name it");
-    }
-    found.then_some(program)
+/// The name of `memtier_benchmark`.
+pub fn memtier() -> String {
+    env::var("HOLDFAST_MEMTIER").unwrap_or_else(|_| "memtier_benchmark".to_owned())
 }

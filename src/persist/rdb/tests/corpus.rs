@@ -15,10 +15,7 @@ struct Sample {
 }
 
 fn samples() -> Vec<Sample> {
-    let Some(shared) = std::env::var_os("HOLDFAST_SHARED") else {
-        eprintln!("skipped: HOLDFAST_SHARED is not set");
-        return Vec::new();
-    };
+    let shared = std::env::var_os("HOLDFAST_SHARED").expect("HOLDFAST_SHARED is set");
     let folder = PathBuf::from(shared).join("rdb-corpus");
     let index = std::fs::read_to_string(folder.join("INDEX.tsv")).unwrap();
     let sample = |row: &str| {
@@ -33,6 +30,7 @@ fn samples() -> Vec<Sample> {
 }
 
 #[test]
+#[ignore = "needs HOLDFAST_SHARED"]
 fn files_give_the_recorded_digests_also_after_a_reload() {
     for sample in samples() {
         let Some(recorded) = sample.digest else { continue };
@@ -46,6 +44,7 @@ fn files_give_the_recorded_digests_also_after_a_reload() {
 }
 
 #[test]
+#[ignore = "needs HOLDFAST_SHARED"]
 fn files_that_need_a_module_are_refused_by_its_name() {
     for sample in samples().into_iter().filter(|sample| sample.note.starts_with("module")) {
         let module = sample.note.split("needs ").nth(1).and_then(|rest| rest.split(';').next()).unwrap();
@@ -55,6 +54,7 @@ fn files_that_need_a_module_are_refused_by_its_name() {
 }
 
 #[test]
+#[ignore = "needs HOLDFAST_SHARED"]
 fn valkeys_field_deadlines_are_read() {
     for sample in samples().into_iter().filter(|sample| sample.bytes.starts_with(b"VALKEY")) {
         let keys = load(&sample.bytes[..]).unwrap();
@@ -66,7 +66,8 @@ fn valkeys_field_deadlines_are_read() {
 }
 
 #[test]
-fn mutated_files_never_cause_a_panic() {
+#[ignore = "needs HOLDFAST_SHARED"]
+fn mutated_stock_files_never_cause_a_panic() {
     for sample in samples().into_iter().filter(|sample| sample.bytes.len() < 2000) {
         damage::load_mutations(&sample.bytes, 200);
     }
