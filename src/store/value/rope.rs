@@ -103,7 +103,7 @@ impl<C: Chunk> Node<C> {
         match &mut self.link {
             Link::Chunk(chunk) => {
                 let bytes = chunk.heap_bytes();
-                let shared = (Arc::strong_count(chunk) > 1).then(|| Arc::as_ptr(chunk));
+                let shared = (Arc::strong_count(chunk) > 1).then_some(Arc::as_ptr(chunk));
                 let mut added = Vec::new();
                 let result = edit(chunk, index, &mut added);
                 if let Some(original) = shared
