@@ -224,7 +224,8 @@ impl Ring {
             }
             link.is_armed = true;
             let socket = Fd(link.socket.as_raw_fd());
-            let receive = if is_contended && link.share.is_streaming {
+            let receive = if is_contended && link.share.is_streaming() {
+                self.turns.is_rationing = true;
                 let once = opcode::Recv::new(socket, std::ptr::null_mut(), RECEIVE_BYTES as u32);
                 once.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
             } else {
@@ -233,6 +234,11 @@ impl Ring {
             self.push(receive, RECEIVE, token);
         }
         free > 0 && self.turns.waiting() > 0
+    }
+
+    /// A connection that still wants input then joins the line.
+    fn cancel_receive(&mut self, token: Token) {
+        self.push(opcode::AsyncCancel::new(user_data(RECEIVE, token)).build(), CANCEL, 0);
     }
 
     /// Whether the kernel has something to take or to report.
@@ -254,6 +260,9 @@ impl Ring {
                 let link = self.links[index].as_mut().expect("an armed link stays");
                 if !self.turns.admit(&mut link.share, result.max(0) as usize) {
                     return false;
+                }
+                if cqueue::more(flags) && self.turns.has_just_overdrawn(&link.share) {
+                    self.cancel_receive(index);
                 }
                 self.complete_receive(index, result, flags, events);
             }
@@ -392,7 +401,7 @@ impl Backend for Ring {
         self.link(token).wants_input = receiving;
         self.changed.push(token);
         if !receiving {
-            self.push(opcode::AsyncCancel::new(user_data(RECEIVE, token)).build(), CANCEL, 0);
+            self.cancel_receive(token);
         }
     }
 

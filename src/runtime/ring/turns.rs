@@ -12,14 +12,16 @@ use crate::server::Token;
 
 /// One poll reports at most this many receives of a connection. The rest are kept for the next.
 pub const RECEIVES_PER_POLL_MAX: u8 = 16;
+/// Even a stream that never pauses has short receives, when TCP's window has just been emptied.
+const STREAM_SHORT_RECEIVES_MAX: u8 = 4;
 
 /// What a connection has had lately.
 pub struct Share {
     /// The last poll that gave it anything, and how many receives.
     poll: u64,
     receives: u8,
-    /// Its last receive filled the buffer, so it probably has more.
-    pub is_streaming: bool,
+    /// Receives since the last that filled its buffer.
+    short_receives: u8,
     is_in_line: bool,
 }
 
@@ -27,17 +29,20 @@ pub struct Share {
 pub struct Turns {
     poll: u64,
     line: BinaryHeap<Reverse<(u64, Token)>>,
+    /// Some connection has been held to one buffer in this poll.
+    pub is_rationing: bool,
 }
 
 impl Turns {
     #[inline]
     pub fn begin_poll(&mut self) {
         self.poll += 1;
+        self.is_rationing = false;
     }
 
     /// A newcomer goes behind those who wait already, or a stream of newcomers could keep them waiting.
     pub fn new_share(&self) -> Share {
-        Share { poll: self.poll, receives: 0, is_streaming: false, is_in_line: false }
+        Share { poll: self.poll, receives: 0, short_receives: u8::MAX, is_in_line: false }
     }
 
     /// Counts a receive of `len` bytes, unless the connection has had its share of this poll.
@@ -46,10 +51,17 @@ impl Turns {
         let receives = if share.poll == self.poll { share.receives } else { 0 };
         let is_admitted = receives < RECEIVES_PER_POLL_MAX;
         if is_admitted && len > 0 {
-            (share.poll, share.receives, share.is_streaming) =
-                (self.poll, receives + 1, len == RECEIVE_BYTES);
+            share.short_receives =
+                if len == RECEIVE_BYTES { 0 } else { share.short_receives.saturating_add(1) };
+            (share.poll, share.receives) = (self.poll, receives + 1);
         }
         is_admitted
+    }
+
+    /// Whether the receive just admitted is the first beyond what others are held to.
+    #[inline]
+    pub fn has_just_overdrawn(&self, share: &Share) -> bool {
+        self.is_rationing && share.is_streaming() && share.receives == 2
     }
 
     pub fn join(&mut self, token: Token, share: &mut Share) {
@@ -70,6 +82,11 @@ impl Turns {
 }
 
 impl Share {
+    /// Whether it probably has more input than a buffer holds.
+    pub fn is_streaming(&self) -> bool {
+        self.short_receives <= STREAM_SHORT_RECEIVES_MAX
+    }
+
     /// Returns whether it was in line.
     pub fn leave_line(&mut self) -> bool {
         std::mem::take(&mut self.is_in_line)
