@@ -155,6 +155,7 @@ impl Engine {
             };
         local.refresh_config(self);
         borrowed.catch_up(local);
+        self.witness().inspect(|witness| witness.took_ticket(self, plan.may_write(), None));
         Ok(borrowed)
     }
 
@@ -216,6 +217,9 @@ impl Borrowed<'_> {
 impl Drop for Borrowed<'_> {
     #[inline]
     fn drop(&mut self) {
+        if let Some(witness) = self.engine.witness().filter(|_| self.ticket.may_write) {
+            self.shards.iter().for_each(|shard| witness.wrote(self.engine, shard, None));
+        }
         if let Some(hub) = &mut self.hub {
             hub.tracking.settle(self.engine, self.gate);
         }

@@ -146,6 +146,9 @@ impl Engine {
     /// The bytes that count towards `maxmemory`.
     #[inline]
     pub fn counted_memory(&self) -> usize {
+        if let Some(witness) = self.witness() {
+            return witness.counted_memory();
+        }
         memory::used().saturating_sub(self.exempt.bytes()) + self.reserve.load(Relaxed)
     }
 

@@ -43,6 +43,7 @@ mod shard;
 mod stats;
 mod tracking;
 mod watch;
+mod witness;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -78,6 +79,7 @@ pub use sequencer::Ticket;
 pub use shard::{Place, Shard, ShardSet};
 pub use stats::{CommandStats, Counter, Stats};
 pub use tracking::{Tracker, TrackingOptions};
+pub use witness::Witness;
 
 use crate::config::{Config, IoBackend};
 use crate::persist::{FileSystem, Watermarks};
@@ -138,6 +140,7 @@ pub struct Engine {
     /// Set at start-up in cluster mode.
     pub node_id: OnceLock<String>,
     pub seed: u64,
+    pub witness: OnceLock<Arc<dyn Witness>>,
 }
 
 /// What other cores may see of a core.
@@ -212,6 +215,7 @@ impl Engine {
             run_id: (0..40).map(|_| random.digit(16)).collect(),
             node_id: OnceLock::new(),
             seed: random.u64(..),
+            witness: OnceLock::new(),
         }
     }
 

@@ -286,6 +286,7 @@ impl Engine {
         (descriptor.ticket, descriptor.number) = (ticket, ticket.posts + 1);
         sequencer.append_post(self, post);
         drop(sequencer);
+        self.witness().inspect(|witness| witness.took_ticket(self, ticket.may_write, Some(ticket.posts + 1)));
         Ok(Posted { batch, ticket })
     }
 
@@ -306,6 +307,9 @@ impl Engine {
                 && let Some(batch) = post.batch.upgrade()
             {
                 batch.run_part(self, shard, post.ticket, local);
+                if let Some(witness) = self.witness().filter(|_| post.ticket.may_write) {
+                    witness.wrote(self, shard, Some(post.number));
+                }
                 batch.parts_left.fetch_sub(1, Release);
                 self.note_snapshot_debt(shard);
             }

@@ -58,6 +58,7 @@ impl Turn<'_> {
                 && self.core.staged.len() + source.len() <= STAGED_BYTES_MAX
                 && run.parsed.iter().all(|request| request.place.is_some())
                 && self.engine.may_post(plan)
+                && !self.must_wait_for_backlog(plan)
         };
         if !(is_worthwhile && { is_possible }()) {
             return false;

@@ -12,6 +12,8 @@
 //! A test that needs more than `scripts/test` installs has `#[ignore = "needs …"]` on the line above its name.
 //! That script runs it where the need is met, and otherwise lists it as skipped.
 
+#[path = "../generator/mod.rs"]
+pub mod generator;
 pub mod support;
 
 mod access;
@@ -19,6 +21,7 @@ mod backend;
 mod bitmap;
 mod certificates;
 mod clients;
+mod clock;
 mod cluster;
 mod collections;
 mod command_line;
@@ -45,6 +48,7 @@ mod replication;
 mod script;
 mod snapshot;
 mod snapshot_memory;
+mod stalls;
 mod stream;
 mod tls;
 mod tools;

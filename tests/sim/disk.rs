@@ -8,7 +8,7 @@ use fastrand::Rng;
 use holdfast::internals::persist::{DiskOp, FileId, FileSystem, OpenMode};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::Plant;
+use crate::{Plant, trace};
 
 pub const ROOT: &str = "/data";
 
@@ -103,6 +103,8 @@ pub struct Storage {
     pub fault: Option<(Fault, u8)>,
     /// The process dies at this operation: from then on none has any effect.
     pub dies_at: Option<u64>,
+    /// This one operation fails, if it can.
+    pub fails_at: Option<u64>,
     pub errors: u64,
 }
 
@@ -122,6 +124,7 @@ impl Disk {
             operations: 0,
             fault: None,
             dies_at: None,
+            fails_at: None,
             errors: 0,
         }))
     }
@@ -137,7 +140,7 @@ impl Storage {
     }
 
     fn fail_on(&mut self, fault: Fault) -> io::Result<()> {
-        if !self.strikes(fault) {
+        if !self.strikes(fault) && self.fails_at != Some(self.operations) {
             return Ok(());
         }
         self.errors += 1;
@@ -278,7 +281,7 @@ impl Storage {
 
     /// The process ends and the cache stays. Returns whether pages that a failed fsync forgot were evicted.
     pub fn end_process(&mut self) -> bool {
-        (self.dies_at, self.fault) = (None, None);
+        (self.dies_at, self.fails_at, self.fault) = (None, None, None);
         self.open.clear();
         let mut has_evicted = false;
         for file in self.files.iter_mut().filter(|file| file.has_forgotten && self.random.u8(..4) == 0) {
@@ -331,6 +334,18 @@ impl Storage {
     pub fn contents(&mut self, path: &Path) -> Option<&mut Vec<u8>> {
         let Ok(Inode::File(index)) = self.find(path) else { return None };
         Some(&mut self.files[index].cached)
+    }
+
+    /// Every file with its contents.
+    pub fn image(&mut self) -> Vec<(PathBuf, Option<Vec<u8>>)> {
+        self.paths().into_iter().map(|path| (path.clone(), self.contents(&path).cloned())).collect()
+    }
+
+    /// Begins a fault, or ends the present one.
+    pub fn change_fault(&mut self, random: &mut Rng) {
+        let fault = random.choice(Fault::LOTS).zip(random.choice([10, 50, 100]));
+        self.fault = fault.filter(|_| self.fault.is_none() || random.u8(..4) == 0);
+        trace!("the disk's fault is now {:?}", self.fault);
     }
 
     pub fn lose_file(&mut self, path: &Path) {

@@ -1,29 +1,21 @@
-//! The simulator: the real server on one thread, with a seeded scheduler, clock and disk.
+//! The simulator: real servers on one thread, with a seeded scheduler, clock, disk and network.
 //!
-//! `world` starts servers and crashes them, `life` schedules one of them, `disk` loses what was not synced,
-//! and `clients`, `model` and `promises` judge the replies and what each start recovers.
+//! `single` compares one server with a model. `fleet` runs several, with replication and every write command.
+//! Both use `disk`, which loses what was not synced.
 //!
 //! | Variable | Meaning |
 //! |---|---|
-//! | `HOLDFAST_SIM_CRASHES` | how many crashes to simulate |
+//! | `HOLDFAST_SIM_CRASHES` | how many crashes each of the two simulates |
 //! | `HOLDFAST_SIM_SEED` | the first seed; without a count, the only one |
 //! | `HOLDFAST_SIM_TRACE` | if set, print every request, reply and disk operation |
 
-mod clients;
 mod disk;
-mod life;
-mod machine;
-mod model;
-mod promises;
-mod scenarios;
-mod workload;
-mod world;
+mod fleet;
+#[path = "../generator/mod.rs"]
+pub mod generator;
+mod single;
 
 use std::sync::LazyLock;
-
-use world::{CRASHES_PER_SEED, Outcome, World};
-
-const DEFAULT_CRASHES: u64 = 600;
 
 static IS_TRACING: LazyLock<bool> = LazyLock::new(|| std::env::var_os("HOLDFAST_SIM_TRACE").is_some());
 
@@ -48,6 +40,10 @@ enum Plant {
     MissedOldValue,
     /// Truncating a file does nothing.
     UncutTail,
+    /// A log whose base could not be written passes for one that is on.
+    MissingBase,
+    /// A replica misses one send of its stream, whose place is taken by blank lines.
+    DroppedWrite,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +58,11 @@ enum Broken {
     Start,
     /// P4: a snapshot is one instant.
     Snapshot,
+    /// P3: a replica holds what its primary does, or does not claim to.
+    Replica,
+    /// P4: memory stays within its stated bounds.
+    Memory,
+    /// P8: every client is served.
     Liveness,
 }
 
@@ -76,66 +77,42 @@ impl Broken {
     }
 }
 
-fn variable(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+/// Which seeds to run.
+struct Runs {
+    first: u64,
+    crashes: u64,
 }
 
-/// Adds a seed's outcome to `so_far`.
-fn pass(seed: u64, so_far: Outcome) -> Outcome {
+impl Runs {
+    fn from_environment(default_crashes: u64) -> Self {
+        let variable =
+            |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("it must be a number"));
+        let first = variable("HOLDFAST_SIM_SEED");
+        let crashes = variable("HOLDFAST_SIM_CRASHES").unwrap_or(first.map_or(default_crashes, |_| 1));
+        Self { first: first.unwrap_or(0), crashes }
+    }
+
+    fn seeds(&self) -> impl Iterator<Item = u64> {
+        self.first..
+    }
+}
+
+fn must_pass<T>(seed: u64, run: impl FnOnce() -> Result<T, Violation>) -> T {
     let replay = format!("replay with HOLDFAST_SIM_SEED={seed} HOLDFAST_SIM_TRACE=1");
-    match std::panic::catch_unwind(|| World::new(seed, None, so_far).run()) {
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)) {
         Ok(Ok(outcome)) => outcome,
         Ok(Err(Violation { broken, detail })) => panic!("{broken:?}: {detail}\n{replay}"),
         Err(_) => panic!("{replay}"),
     }
 }
 
-#[test]
-fn crashes_keep_every_promise() {
-    let first = variable("HOLDFAST_SIM_SEED");
-    let crashes = variable("HOLDFAST_SIM_CRASHES").unwrap_or(first.map_or(DEFAULT_CRASHES, |_| 1));
-    let seeds = (first.unwrap_or(0)..).take(crashes.div_ceil(CRASHES_PER_SEED) as usize);
-    let outcome = seeds.fold(Outcome::default(), |so_far, seed| pass(seed, so_far));
-    println!("{outcome:#?}");
-    let Outcome { power_losses, failed_starts, writes, dumps, disk_errors, refusals_of_damage, .. } = outcome;
-    let counts = [power_losses, failed_starts, writes, dumps, disk_errors, refusals_of_damage];
-    assert!(crashes < DEFAULT_CRASHES || !counts.contains(&0), "some kind of event never happened");
-}
-
-#[test]
-fn a_seed_replays_exactly() {
-    for seed in 0..12 {
-        assert_eq!(pass(seed, Outcome::default()), pass(seed, Outcome::default()), "seed {seed}");
+/// The length of the first reply, if it is all there.
+fn reply_len(bytes: &[u8]) -> Option<usize> {
+    let line = memchr::memchr(b'\n', bytes)? + 1;
+    let count = str::from_utf8(&bytes[1..line - 2]).ok().and_then(|text| text.parse::<usize>().ok());
+    match (bytes[0], count) {
+        (b'$', Some(len)) => Some(line + len + 2).filter(|&end| end <= bytes.len()),
+        (b'*', Some(count)) => (0..count).try_fold(line, |end, _| Some(end + reply_len(&bytes[end..])?)),
+        _ => Some(line),
     }
-}
-
-fn assert_caught(plant: Plant, expected: Broken) {
-    let violations =
-        (0..400).filter_map(|seed| World::new(seed, Some(plant), Outcome::default()).run().err());
-    assert!(violations.map(|violation| violation.broken).any(|broken| broken == expected));
-}
-
-#[test]
-fn a_skipped_fsync_is_caught() {
-    assert_caught(Plant::SkippedSync, Broken::Kept);
-}
-
-#[test]
-fn a_skipped_directory_sync_is_caught() {
-    assert_caught(Plant::SkippedDirectorySync, Broken::Kept);
-}
-
-#[test]
-fn a_reply_sent_early_is_caught() {
-    assert_caught(Plant::EarlyReply, Broken::Kept);
-}
-
-#[test]
-fn a_snapshot_that_misses_an_old_value_is_caught() {
-    assert_caught(Plant::MissedOldValue, Broken::Snapshot);
-}
-
-#[test]
-fn a_tail_left_uncut_is_caught() {
-    assert_caught(Plant::UncutTail, Broken::Prefix);
 }

@@ -1,5 +1,7 @@
 //! Changing keys, and the one call that reports a change.
 
+use std::collections::BTreeSet;
+
 use super::Ctx;
 use crate::config::EventClass;
 use crate::engine::Place;
@@ -286,7 +288,7 @@ impl Ctx<'_> {
     /// Signals each watched or awaited key of `db` that exists there or in `other`.
     fn signal_whole_db(&mut self, db: usize, other: usize) {
         let keys = self.shards().flat_map(|shard| shard.watchers.keys().chain(shard.waiters.keys()));
-        for key in keys.map(Box::<[u8]>::from).collect::<Vec<_>>() {
+        for key in keys.map(Box::<[u8]>::from).collect::<BTreeSet<_>>() {
             if [db, other].into_iter().any(|db| self.in_db(db, |ctx| ctx.exists(&key))) {
                 self.in_db(db, |ctx| ctx.signal_in_shard(&key, ctx.place_of(&key)));
             }

@@ -14,7 +14,7 @@ use crate::persist::{Completion, DiskOp, FileId, Stage, Watermarks};
 use crate::time::Moment;
 
 /// Stops a slow disk from eating the core's memory. At the limit writers wait; nothing is dropped.
-const BACKLOG_BYTES_MAX: usize = 16 << 20;
+pub const BACKLOG_BYTES_MAX: usize = 16 << 20;
 const SYNC_PERIOD_MS: i64 = 1000;
 /// Under `everysec`, writers wait once an acknowledged write has gone unsynced for this long.
 const UNSYNCED_MS_MAX: i64 = 2 * SYNC_PERIOD_MS;

@@ -10,6 +10,8 @@ mod merge;
 pub mod plain;
 pub mod redis;
 
+#[cfg(feature = "unstable-internals")]
+pub use log::BACKLOG_BYTES_MAX;
 pub use log::{Log, LogOrder, LogTurn, Progress, Segment, SyncPolicy};
 pub use manifest::{Base, Layout, Manifest, ManifestError, SegmentName};
 pub use merge::{Frame, Merge, MergeError, Tail};

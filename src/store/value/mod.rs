@@ -17,6 +17,7 @@ mod list;
 mod packed;
 mod ranking;
 mod rope;
+pub mod seeds;
 mod set;
 mod sorted_set;
 pub mod stream;

@@ -116,7 +116,7 @@ impl<E> Default for Table<E> {
             len: 0,
             blob_bytes: 0,
             bucket_len_max: 0,
-            hasher: ahash::RandomState::new(),
+            hasher: super::seeds::new_hasher(),
             ledger: Ledger::default(),
             draining: None,
         }

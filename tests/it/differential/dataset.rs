@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::compare::normalise;
-use super::grammar::Command;
 use super::known::Allowances;
+use crate::generator::grammar::Command;
 use crate::support::{Client, Reply, Server};
 
 /// The generated commands use no database beyond these.

@@ -5,10 +5,9 @@
 
 mod compare;
 mod dataset;
-mod grammar;
+
 mod known;
-mod templates;
-mod values;
+
 mod workload;
 
 use std::collections::BTreeSet;
@@ -18,6 +17,7 @@ use fastrand::Rng;
 use holdfast::internals::command::table;
 use holdfast::internals::engine::Flags;
 
+use crate::generator::{grammar, templates, values};
 use crate::support::{Client, Reply, Server, seeded_rng};
 use dataset::Dataset;
 use grammar::Command;

@@ -2,10 +2,10 @@
 
 use fastrand::Rng;
 
-use super::grammar::{self, Command, Node};
 use super::known::Allowances;
-use super::templates;
-use super::values::Values;
+use crate::generator::grammar::{self, Command, Node};
+use crate::generator::templates;
+use crate::generator::values::Values;
 use crate::support::{Client, Reply};
 
 /// These would wait for ever on an empty key, except inside a transaction.

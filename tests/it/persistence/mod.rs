@@ -2,6 +2,7 @@
 
 mod controls;
 mod disk_faults;
+mod missing_base;
 mod moving_in;
 mod reloading;
 mod replaying;

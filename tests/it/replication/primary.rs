@@ -65,6 +65,24 @@ fn redis_cli_gets_a_valid_snapshot_and_no_file_stays() {
 }
 
 #[test]
+fn redis_cli_gets_the_functions_alone() {
+    let (primary, copy) = (Server::holdfast().start(), Server::oracle());
+    let mut db = primary.client();
+    db.expect("SET k v", "+OK");
+    db.expect("FUNCTION LOAD \"#!lua name=l\nredis.register_function('f', function() return 7 end)\"", "'l'");
+    let port = primary.port().to_string();
+    let fetched = Command::new("redis-cli")
+        .args(["-p", &port, "--functions-rdb"])
+        .arg(copy.dir().join("dump.rdb"))
+        .output();
+    assert!(fetched.as_ref().unwrap().status.success(), "{fetched:?}");
+    let copy = copy.start();
+    copy.client().expect("FCALL f 0", ":7");
+    copy.client().expect("DBSIZE", ":0");
+    db.expect("REPLCONF rdb-filter-only keys", "-ERR Unsupported rdb-filter-only option: keys");
+}
+
+#[test]
 fn wait_counts_the_replicas_that_have_the_write() {
     let primary = Server::holdfast().start();
     let replicas = [redis(), Server::holdfast().with_log("everysec").start()];

@@ -208,6 +208,50 @@ fn half_a_transaction_is_asked_for_again_and_an_unknown_command_forces_a_full_sy
 }
 
 #[test]
+fn a_write_that_cannot_be_applied_is_never_passed_over_in_silence() {
+    let conditional = b"*5\r\n$3\r\nSET\r\n$1\r\ns\r\n$1\r\nb\r\n$5\r\nIFODD\r\n$1\r\na\r\n";
+    for is_read_only in ["yes", "no"] {
+        let replica = Server::holdfast().with("replica-read-only", is_read_only).start();
+        let (impostor, mut db) = (Impostor::for_replica(&replica), replica.client());
+        let mut primary = impostor.offer(&sized(&snapshot_after(&["SET s a"])));
+        wait_for_info(&mut db, "slave_in_sync:1");
+        primary.write_all(conditional).unwrap();
+        assert_eq!(impostor.accept().1[1..], ["?", "-1"]);
+        let fields = ["master_link_status", "slave_in_sync", "slave_failed_writes"].map(|name| db.info(name));
+        assert_eq!(fields, ["down", "0", "1"]);
+        assert!(replica.log().contains("set gave -ERR syntax error"));
+    }
+}
+
+#[test]
+#[ignore = "needs valkey-server"]
+fn a_replica_of_valkey_ends_with_the_value_of_a_conditional_set() {
+    let primary = Server::stock("valkey-server").with("repl-diskless-sync-delay", 0).start();
+    for is_read_only in ["yes", "no"] {
+        let (replica, mut db) =
+            (Server::holdfast().with("replica-read-only", is_read_only).start(), primary.client());
+        db.expect("SET s a", "+OK");
+        attach(&replica, &primary);
+        db.expect("SET s b IFEQ a", "+OK");
+        replica.client().wait_for("GET s", "'b'");
+    }
+}
+
+#[test]
+fn a_writable_replica_keeps_its_own_writes_but_admits_that_it_differs() {
+    let (primary, replica) =
+        (Server::holdfast().start(), Server::holdfast().with("replica-read-only", "no").start());
+    attach(&replica, &primary);
+    let mut db = replica.client();
+    db.expect("SET list mine", "+OK");
+    primary.client().expect("RPUSH list theirs", ":1");
+    wait_for_info(&mut db, "slave_failed_writes:1");
+    wait_for_info(&mut db, "slave_in_sync:0");
+    assert_eq!(db.info("master_link_status"), "up");
+    db.expect("GET list", "'mine'");
+}
+
+#[test]
 fn a_replica_can_refuse_stale_reads_and_gives_up_on_a_silent_primary() {
     let replica = Server::holdfast().with("replica-serve-stale-data", "no").with("repl-timeout", 1).start();
     let (impostor, mut db) = (Impostor::for_replica(&replica), replica.client());

@@ -206,7 +206,11 @@ impl Server {
 
     /// The stock server named by `HOLDFAST_ORACLE`, with `DEBUG` on and no save points.
     pub fn oracle() -> Launcher {
-        Launcher::new(env::var_os("HOLDFAST_ORACLE").map_or("redis-server".into(), PathBuf::from))
+        Self::stock(env::var_os("HOLDFAST_ORACLE").unwrap_or("redis-server".into()))
+    }
+
+    pub fn stock(program: impl Into<PathBuf>) -> Launcher {
+        Launcher::new(program.into())
     }
 
     /// The stock server as a Sentinel, which needs a file.

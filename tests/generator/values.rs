@@ -14,6 +14,8 @@ const FAR_FUTURE: i64 = 4_102_444_800;
 pub struct Values {
     /// The last `DUMP` that the oracle gave.
     pub payload: Vec<u8>,
+    /// Under a simulated clock, its Unix milliseconds. Deadlines and timeouts are then near enough to pass.
+    pub now: Option<i64>,
     /// The time part of the newest stream ID.
     stream_time: u64,
 }
@@ -29,9 +31,13 @@ impl Values {
 
     fn text(&mut self, name: &str, rng: &mut Rng) -> String {
         let usual = rng.u8(..10) > 0;
+        if let Some(time) = self.now.filter(|_| usual).and_then(|now| near_time(name, now, rng)) {
+            return time;
+        }
         let mut one_of =
             |choices: &str| rng.choice(choices.split(',').collect::<Vec<_>>()).unwrap().to_owned();
         match name {
+            "timeout" => one_of(if self.now.is_some() { "0.01,0.3,1.5" } else { "0" }),
             "member" => one_of("a,b,c,d,e,0,1,2,-7,"),
             "group" => one_of("g,g,g,h"),
             "consumer" => one_of("ann,bob"),
@@ -84,6 +90,19 @@ impl Values {
             _ => key(name, rng),
         }
     }
+}
+
+fn near_time(name: &str, now: i64, rng: &mut Rng) -> Option<String> {
+    let millis_max = [10, 300, 4000][rng.usize(..3)];
+    let millis = rng.i64(1..millis_max);
+    let time = match name {
+        "seconds" => 1 + millis / 1000,
+        "millis" => millis,
+        "at" => 1 + (now + millis) / 1000,
+        "at-millis" => now + millis,
+        _ => return None,
+    };
+    Some(time.to_string())
 }
 
 fn key(kind: &str, rng: &mut Rng) -> String {

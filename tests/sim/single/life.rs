@@ -8,13 +8,13 @@ use holdfast::internals::persist::rdb::{Reader, Record};
 use holdfast::internals::persist::{Completion, DiskOp, Stage};
 use holdfast::internals::server::{DiskUser, IoEvent, Token};
 
-use crate::clients::{BLOCKING_CLIENT, CLIENTS, Clients};
+use super::clients::{BLOCKING_CLIENT, CLIENTS, Clients};
+use super::machine::{Machine, Output};
+use super::model::State;
+use super::promises::Durable;
+use super::workload::words;
+use super::world::World;
 use crate::disk::Fault;
-use crate::machine::{Machine, Output};
-use crate::model::State;
-use crate::promises::Durable;
-use crate::workload::words;
-use crate::world::World;
 use crate::{Broken, Plant, Violation, trace};
 
 const DUMP: &str = "/data/dump.rdb";

@@ -70,9 +70,9 @@ const LISTS: &[&str] = &[
     "LREM <list> <index> <member>",
     "LPOS <list> <member> [RANK <index>] [COUNT <count>] [MAXLEN <count>]",
     "(RPOPLPUSH <list> <list>|LMOVE <list> <list> (LEFT|RIGHT) (LEFT|RIGHT))",
-    "(BRPOPLPUSH <list> <list>|BLMOVE <list> <list> (LEFT|RIGHT) (LEFT|RIGHT)) 0",
-    "(LMPOP|BLMPOP 0) #<list> (LEFT|RIGHT) [COUNT <count>]",
-    "(BLPOP|BRPOP) <list>+ 0",
+    "(BRPOPLPUSH <list> <list>|BLMOVE <list> <list> (LEFT|RIGHT) (LEFT|RIGHT)) <timeout>",
+    "(LMPOP|BLMPOP <timeout>) #<list> (LEFT|RIGHT) [COUNT <count>]",
+    "(BLPOP|BRPOP) <list>+ <timeout>",
 ];
 
 const HASHES: &[&str] = &[
@@ -132,8 +132,8 @@ const SORTED_SETS: &[&str] = &[
     "ZRANGESTORE <zset> <zset> (<index> <index>|<bound> <bound> BYSCORE [LIMIT <index> <index>]) [REV]",
     "ZRANGESTORE <zset> <lexset> <lex> <lex> BYLEX [REV]",
     "(ZPOPMIN|ZPOPMAX) <zset> [<count>]",
-    "(BZPOPMIN|BZPOPMAX) <zset>+ 0",
-    "(ZMPOP|BZMPOP 0) #<zset> (MIN|MAX) [COUNT <count>]",
+    "(BZPOPMIN|BZPOPMAX) <zset>+ <timeout>",
+    "(ZMPOP|BZMPOP <timeout>) #<zset> (MIN|MAX) [COUNT <count>]",
     "ZRANDMEMBER <zset> [<index> [WITHSCORES]]",
     "(ZUNION|ZINTER) 2 <zset> (<zset>|<set>) [WEIGHTS <score> <score>] [AGGREGATE (SUM|MIN|MAX)] [WITHSCORES]",
     "(ZUNIONSTORE|ZINTERSTORE) <zset> 2 (<zset>|<set>) <zset> [WEIGHTS <score> <score>] [AGGREGATE (SUM|MIN|MAX)]",
@@ -195,5 +195,5 @@ const KEYS: &[&str] = &[
     "RESTORE <key> <at-millis> <payload> ABSTTL [REPLACE]",
     "(RANDOMKEY|KEYS <pattern>)",
     "(SORT|SORT_RO) (<list>|<set>|<zset>) [LIMIT <index> <index>] [ASC|DESC] [ALPHA] [(GET (#|string:*|hash:*->a))+]",
-    "SORT (<list>|<set>|<zset>) [ALPHA|BY (nosort|string:*|hash:*->a)] [DESC] [GET string:*] STORE <list>",
+    "SORT (<list>|<set>|<zset>) [ALPHA|BY (nosort|string:*|hash:*->a)] [DESC] [GET (string:*|hash:*->a)] STORE <list>",
 ];

@@ -9,8 +9,8 @@ use holdfast::internals::persist::DiskOp;
 use holdfast::internals::resp::Outgoing;
 use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Recovered, Token, Worker};
 
-use crate::clients::CLIENTS;
-use crate::model::State;
+use super::clients::CLIENTS;
+use super::model::State;
 
 /// Requests of one client that took one place in the order.
 pub struct Run {

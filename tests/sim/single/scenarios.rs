@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::world::{Outcome, World};
 use crate::Violation;
 use crate::disk::Fault;
-use crate::world::{Outcome, World};
 
 /// Runs a scenario, cuts the power and starts again, with several layouts and fates of unsynced data.
 fn survives(scenario: fn(&mut World) -> Result<(), Violation>) {

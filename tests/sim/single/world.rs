@@ -1,6 +1,5 @@
 //! All that one seed decides: a disk, a clock and a workload, and the servers that live and die on them.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,12 +10,12 @@ use holdfast::internals::engine::Engine;
 use holdfast::internals::server;
 use holdfast::internals::time::{Clock, ManualTime};
 
-use crate::clients::Clients;
-use crate::disk::{Disk, Fault, ROOT};
-use crate::life::Life;
-use crate::machine::{Machine, state_of};
-use crate::promises::Promises;
-use crate::workload::{DATABASES, POLICIES, ROUTINGS, Workload};
+use super::clients::Clients;
+use super::life::Life;
+use super::machine::{Machine, state_of};
+use super::promises::Promises;
+use super::workload::{DATABASES, POLICIES, ROUTINGS, Workload};
+use crate::disk::{Disk, ROOT};
 use crate::{Broken, Plant, Violation, trace};
 
 pub const CRASHES_PER_SEED: u64 = 5;
@@ -80,10 +79,7 @@ impl World {
     }
 
     pub fn change_fault(&mut self) {
-        let mut storage = self.disk.storage();
-        let fault = self.random.choice(Fault::LOTS).zip(self.random.choice([10, 50, 100]));
-        storage.fault = fault.filter(|_| storage.fault.is_none() || self.random.u8(..4) == 0);
-        trace!("the disk's fault is now {:?}", storage.fault);
+        self.disk.storage().change_fault(&mut self.random);
     }
 
     pub fn choose(&mut self, name: &str, values: &[&str]) {
@@ -177,10 +173,7 @@ impl World {
     /// After a clean shutdown, damage either stops the start with nothing changed, or has touched no data.
     fn check_damage(&mut self) -> Result<(), Violation> {
         let disk = self.disk.clone();
-        let image = || -> Vec<(PathBuf, Option<Vec<u8>>)> {
-            let mut storage = disk.storage();
-            storage.paths().into_iter().map(|path| (path.clone(), storage.contents(&path).cloned())).collect()
-        };
+        let image = || disk.storage().image();
         let mut storage = disk.storage();
         let Some(path) = self.random.choice(storage.paths()) else {
             return Broken::Kept.because("no file has outlived a clean shutdown");

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use crate::model::State;
+use super::model::State;
 use crate::{Broken, Violation};
 
 /// The age at which a write must be durable under `everysec`, on a healthy disk.

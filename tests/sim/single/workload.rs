@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::model::Words;
+use super::model::Words;
 
 pub const DATABASES: usize = 3;
 pub const POLICIES: [&str; 3] = ["always", "everysec", "no"];

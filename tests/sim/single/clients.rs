@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 
 use holdfast::internals::resp::{Reply, write_command};
 
-use crate::model::{self, Execution, Words};
-use crate::promises::{Durable, Promises};
-use crate::{Broken, Violation, trace};
+use super::model::{self, Execution, Words};
+use super::promises::{Durable, Promises};
+use crate::{Broken, Violation, reply_len, trace};
 
 pub const CLIENTS: usize = 4;
 /// With one waiter at a time, the model need not know in which order several are served.
@@ -97,7 +97,7 @@ impl Clients {
     }
 
     /// Follows the server's report that these bytes of a client come next in the order.
-    pub fn run(&mut self, run: &crate::machine::Run, promises: &mut Promises) -> Result<(), Violation> {
+    pub fn run(&mut self, run: &super::machine::Run, promises: &mut Promises) -> Result<(), Violation> {
         let mut rest = &run.requests[..];
         while !rest.is_empty() {
             let unanswered = &self.all[run.client].unanswered;
@@ -229,16 +229,5 @@ impl Clients {
             }
         }
         Ok(())
-    }
-}
-
-/// The length of the first reply, if it is all there.
-fn reply_len(bytes: &[u8]) -> Option<usize> {
-    let line = memchr::memchr(b'\n', bytes)? + 1;
-    let count = str::from_utf8(&bytes[1..line - 2]).ok().and_then(|text| text.parse::<usize>().ok());
-    match (bytes[0], count) {
-        (b'$', Some(len)) => Some(line + len + 2).filter(|&end| end <= bytes.len()),
-        (b'*', Some(count)) => (0..count).try_fold(line, |end, _| Some(end + reply_len(&bytes[end..])?)),
-        _ => Some(line),
     }
 }
