@@ -10,7 +10,9 @@ use std::sync::atomic::Ordering::Release;
 
 use hashbrown::HashMap;
 
-use super::{Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Parked, Replies, ShardSet};
+use super::{
+    Acknowledgements, Args, Chore, Client, Command, CommandError, Ctx, Engine, Parked, Replies, ShardSet,
+};
 use crate::number::parse_f64;
 use crate::resp::Reply;
 use crate::time::Moment;
@@ -58,6 +60,11 @@ pub struct Waiter {
 impl Waiter {
     pub fn acknowledgements(&self) -> Option<Acknowledgements> {
         if let WaitFor::Acknowledgements(wanted) = self.kind { Some(wanted) } else { None }
+    }
+
+    pub(super) fn needs_key_in_transit(&self, engine: &Engine) -> bool {
+        !engine.in_transit.is_empty()
+            && Args::with(&self.words, |args| engine.in_transit.concerns(self.command, args))
     }
 
     pub fn is_waiting(self: &Arc<Self>) -> bool {
@@ -230,19 +237,17 @@ impl Ctx<'_> {
                 let client = &waiter.client;
                 if client.db != db || !waiter.kind.is_woken_by(type_name) || client.handle.is_closed() {
                     position += 1;
-                } else if !self.ticket.may_write || !self.holds(waiter.span) || self.is_in_transit(&waiter) {
-                    self.local.chores.push(Chore::Serve { db, key });
+                } else if waiter.needs_key_in_transit(self.engine) {
+                    self.local.chores.push(Chore::Serve { db, key, held_up: Some(waiter) });
+                    break;
+                } else if !self.ticket.may_write || !self.holds(waiter.span) {
+                    self.local.chores.push(Chore::Serve { db, key, held_up: None });
                     break;
                 } else if !self.serve(&waiter) {
                     position += 1;
                 }
             }
         }
-    }
-
-    fn is_in_transit(&self, waiter: &Waiter) -> bool {
-        let in_transit = &self.engine.in_transit;
-        !in_transit.is_empty() && Args::with(&waiter.words, |args| in_transit.concerns(waiter.command, args))
     }
 
     /// Returns whether the waiter's command ended.

@@ -96,6 +96,8 @@ pub enum Chore {
     Serve {
         db: usize,
         key: Box<[u8]>,
+        /// The client that is next, if it needs a key that is in transit.
+        held_up: Option<Arc<Waiter>>,
     },
     TimeOut(Arc<Waiter>),
     Unwatch {
@@ -125,9 +127,20 @@ impl Chore {
         }
     }
 
+    /// Whether a ticket for it would be wasted.
+    pub fn must_wait(&self, engine: &Engine, now: Moment) -> bool {
+        match self {
+            Self::Serve { held_up: Some(waiter), .. } => {
+                waiter.is_waiting() && waiter.needs_key_in_transit(engine)
+            }
+            Self::EndMigration(ended) => ended.0.is_paused(engine, now),
+            _ => false,
+        }
+    }
+
     pub fn run(self, ctx: &mut Ctx<'_>) {
         match self {
-            Self::Serve { db, key } => ctx.serve_waiters_of(db, key),
+            Self::Serve { db, key, .. } => ctx.serve_waiters_of(db, key),
             Self::EndMigration(ended) => ctx.end_migration(ended),
             Self::TimeOut(waiter) => drop(ctx.time_out(&waiter)),
             Self::Unwatch { handle, key, generation } => ctx.remove_watcher(&handle, &key, generation),

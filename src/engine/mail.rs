@@ -25,6 +25,8 @@ pub enum Mail {
     /// A command of one of its clients has failed on a helper thread, which may not write the core's counters.
     CountFailure(&'static Command, CommandError),
     Log(LogOrder),
+    /// The log has stopped without some writes, whose clients must never be told that they succeeded.
+    DropUnlogged,
 }
 
 #[derive(Default)]

@@ -12,10 +12,11 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::{
-    Args, Chore, Command, CommandError, Ctx, Event, Flags, Handle, Outcome, Parked, Replies, ShardSet,
+    Args, Chore, Command, CommandError, Ctx, Engine, Event, Flags, Handle, Outcome, Parked, Replies, ShardSet,
 };
 use crate::config::Endpoint;
 use crate::resp::Reply;
+use crate::time::Moment;
 
 /// What to send, and where.
 pub struct Shipment {
@@ -45,6 +46,17 @@ pub struct Migration {
     pub(super) shards: ShardSet,
     /// After a change of primary, the keys are no longer this command's to delete.
     role_generation: u64,
+}
+
+impl Migration {
+    fn has_lost_its_role(&self, engine: &Engine) -> bool {
+        engine.replication.upstream.lock().generation != self.role_generation
+    }
+
+    /// Whether it has keys to delete while the data must not change.
+    pub(super) fn is_paused(&self, engine: &Engine, now: Moment) -> bool {
+        engine.pause.is_on(now) && !self.moving.is_empty() && !self.has_lost_its_role(engine)
+    }
 }
 
 /// By name, whatever the database.
@@ -115,8 +127,8 @@ impl Ctx<'_> {
     }
 
     pub(super) fn end_migration(&mut self, ended: Box<(Migration, Arrivals)>) {
-        let is_changed = self.engine.replication.upstream.lock().generation != ended.0.role_generation;
-        if self.engine.pause.is_on(self.local.now) && !is_changed && !ended.0.moving.is_empty() {
+        let is_changed = ended.0.has_lost_its_role(self.engine);
+        if ended.0.is_paused(self.engine, self.local.now) {
             return self.local.chores.push(Chore::EndMigration(ended));
         }
         let (migration, Arrivals { keys, mut verdict }) = *ended;

@@ -257,7 +257,8 @@ impl Engine {
     #[inline]
     pub fn may_post(&self, plan: Plan) -> bool {
         let needs_more_latches = plan.flags.contains(Flags::WAKES) && self.has_spanning_waiters.load(Acquire);
-        let must_wait = plan.may_write() && self.shards_behind_snapshot.load(Acquire) > 0;
+        let must_wait = (plan.may_write() && self.shards_behind_snapshot.load(Acquire) > 0)
+            || self.bulletin.mode().contains(Mode::FROZEN);
         !self.observed.load(Acquire) && !needs_more_latches && !must_wait
     }
 
@@ -278,8 +279,8 @@ impl Engine {
 
         let mut sequencer = self.sequencer.lock();
         let is_admitted = batch.runs.first().is_none_or(|oldest| self.admission_is_current(&oldest.client));
-        let is_frozen = self.bulletin.mode().contains(Mode::FROZEN);
-        if sequencer.fences > 0 || !is_admitted || is_frozen || !self.may_post(plan) {
+
+        if sequencer.fences > 0 || !is_admitted || !self.may_post(plan) {
             return Err(batch);
         }
         let ticket = sequencer.ticket(self, local.core, local.unix_now, plan);

@@ -219,9 +219,26 @@ impl<'a> Turn<'a> {
                 .filter(|(_, core)| core.mailbox.awaits_log.load(SeqCst))
                 .for_each(|(_, core)| core.mailbox.poke());
         }
-        if progress.order_is_done && saving.orders_left.fetch_sub(1, AcqRel) == 1 {
-            engine.cores[COORDINATING_CORE].mailbox.poke();
+        if progress.order_is_done {
+            self.report_order_done();
         }
+    }
+
+    fn report_order_done(&self) {
+        if self.engine.saving.orders_left.fetch_sub(1, AcqRel) == 1 {
+            self.engine.cores[COORDINATING_CORE].mailbox.poke();
+        }
+    }
+
+    #[cold]
+    pub(super) fn drop_unlogged_clients(&mut self) {
+        let (watermark, _) = self.gate_state();
+        for token in self.core.connections.tokens() {
+            if self.core.connections.get(token).is_some_and(|it| it.output.acknowledges_beyond(watermark)) {
+                self.close(token);
+            }
+        }
+        self.report_order_done();
     }
 
     #[inline]

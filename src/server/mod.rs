@@ -257,6 +257,7 @@ impl<'a> Turn<'a> {
                 Mail::Attend { token, client_id } => self.attend(token, client_id),
                 Mail::Feed { token, client_id } => self.start_feeding(token, client_id),
                 Mail::CountFailure(command, error) => self.stats().count_late_failure(command, &error),
+                Mail::DropUnlogged => self.drop_unlogged_clients(),
                 Mail::Log(order) => self.core.log.order(order),
             }
         }
@@ -348,6 +349,10 @@ impl<'a> Turn<'a> {
             return;
         }
         for chore in std::mem::take(&mut self.local.chores) {
+            if chore.must_wait(self.engine, self.local.now) {
+                self.local.chores.push(chore);
+                continue;
+            }
             let plan = chore.plan(self.engine);
             let mut chore = Some(chore);
             self.as_janitor(plan, |ctx| chore.take().map(|chore| chore.run(ctx)));

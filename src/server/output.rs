@@ -61,6 +61,10 @@ impl Output {
         !self.holds.is_empty()
     }
 
+    pub fn acknowledges_beyond(&self, watermark: u64) -> bool {
+        self.holds.iter().any(|hold| hold.acknowledges && hold.gate > watermark)
+    }
+
     /// Bytes that the client has yet to get.
     #[inline]
     pub fn len(&self) -> usize {

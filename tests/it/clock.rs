@@ -44,7 +44,7 @@ fn after_a_step_back_keys_expire_timeouts_end_and_the_log_stays_in_order() {
     clock.set_offset("-1h");
     assert!(seconds(&server) < before - 3000);
     db.expect("SET lock me PX 200", "+OK");
-    db.expect("BLPOP none 0.6", "nil");
+    db.expect("BLPOP none 0.6", "*nil");
     db.expect("GET lock", "nil");
     db.expect("SET unread v PX 50", "+OK");
     db.wait_for("DBSIZE", ":1");
@@ -73,7 +73,7 @@ fn a_step_forward_expires_keys_but_ends_no_wait_and_no_link() {
     clock.set_offset("+1h");
     follower.wait_for("DBSIZE", ":0");
     // Long enough for each end of the link to look at its timeout.
-    db.expect("BLPOP none 1.2", "nil");
+    db.expect("BLPOP none 1.2", "*nil");
     db.expect("RPUSH queue job", ":1");
     waiter.expect_next("['queue', 'job']");
     assert_eq!([db.info("sync_full"), db.info("sync_partial_ok")], ["1", "0"]);

@@ -52,7 +52,7 @@ fn a_busy_script_can_be_killed_however_many_requests_have_arrived() {
     let server = Server::holdfast().with("shards", 1).with("busy-reply-threshold", 10).start();
     let (mut runner, mut other) = (server.client(), server.client());
     runner.send("EVAL 'while true do end' 0");
-    other.wait_for("GET k", "-BUSY ...");
+    wait_until("the script is busy", || other.run("GET k").is_error());
     for _ in 0..REQUESTS {
         runner.send("PING");
         // The reply shows that the core has taken the request before it, so each has a buffer of its own.

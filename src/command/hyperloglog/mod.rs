@@ -89,8 +89,12 @@ fn count_one(ctx: &mut Ctx<'_>, key: &[u8]) -> Result<u64, CommandError> {
     }
     // The cache is part of the string, which clients can read, so filling it is a write.
     let (count, bytes) = (sketch.recount()?, sketch.into_bytes());
-    ctx.rewrite_string(key, &bytes);
-    ctx.changed_without_event(key);
+    let is_kept =
+        ctx.is_replaying() || !(ctx.engine.replication.is_replica() || ctx.engine.log_refuses_writes());
+    if is_kept {
+        ctx.rewrite_string(key, &bytes);
+        ctx.changed_without_event(key);
+    }
     Ok(count)
 }
 

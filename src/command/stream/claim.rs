@@ -164,6 +164,7 @@ struct Options {
     time: Option<i64>,
     retry_count: Option<u64>,
     last_id: StreamId,
+    has_last_id: bool,
 }
 
 impl Options {
@@ -182,7 +183,7 @@ impl Options {
                 b"RETRYCOUNT" => {
                     options.retry_count = number(operand()?, "RETRYCOUNT option", "XCLAIM")?.try_into().ok()
                 }
-                b"LASTID" => options.last_id = id::parse(operand()?)?,
+                b"LASTID" => (options.last_id, options.has_last_id) = (id::parse(operand()?)?, true),
                 _ => return Err(unknown()),
             }
         }
@@ -202,8 +203,18 @@ pub fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     // A client's clock may run ahead of ours, but the log's times stand.
     let latest = if ctx.is_replaying() { i64::MAX } else { claim.now };
     claim.time = options.time.filter(|time| (0..=latest).contains(time)).unwrap_or(claim.now);
+    // This is how a base of commands gives a pending ID, whose entry may have been deleted since its delivery.
+    let restores =
+        ctx.is_replaying() && options.force && options.retry_count.is_some() && !options.has_last_id;
     let stream = name.stream_mut(ctx)?;
-    ids.into_iter().try_for_each(|id| claim.attempt(stream, id, min_idle, options.force))?;
+    for id in ids {
+        let group = name.find_mut(stream)?;
+        if restores && group.pending().get(&id).is_none() {
+            claim.take(group, id);
+        } else {
+            claim.attempt(stream, id, min_idle, options.force)?;
+        }
+    }
     let group = name.find_mut(stream)?;
     claim.note_activity(group);
     if options.last_id > group.last_delivered {

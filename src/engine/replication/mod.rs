@@ -21,7 +21,7 @@ pub use feed::Feed;
 pub use follower::{Announcement, Follower, SyncFile, SyncStage};
 
 use super::saving::{Job, Running};
-use super::{Ctx, Engine, Handle, Mode, ShardSet};
+use super::{Ctx, Engine, Handle, Mode, Shard, ShardSet};
 use crate::config::{Config, Endpoint};
 use crate::persist::snapshot::Snapshot;
 use crate::time::Moment;
@@ -160,6 +160,9 @@ impl Ctx<'_> {
             if primary.is_none() && feed.is_active() {
                 feed.branch(engine, new_id());
                 (feed.selected, feed.followed_at) = (None, self.moment());
+            } else if !was_replica && self.shards().any(Shard::owes_the_log) {
+                // Reads have removed expired keys that the stream still has, so its offset no longer describes the data.
+                feed.deactivate(engine);
             } else if !was_replica {
                 feed.drop_followers(engine);
             }

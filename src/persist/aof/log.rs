@@ -282,7 +282,7 @@ impl Log {
 
     /// It follows the writes of all cores, since a loss of power takes whatever comes after the first unsynced one.
     fn track_unsynced(&mut self, turn: &LogTurn<'_>, synced: u64) {
-        if turn.policy != SyncPolicy::EverySecond {
+        if turn.policy != SyncPolicy::EverySecond || self.segment.is_none() {
             return self.unsynced_since.clear();
         }
         let written = turn.watermarks.reached(Stage::Written);

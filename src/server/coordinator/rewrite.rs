@@ -37,9 +37,13 @@ pub(super) struct LogFiles {
 impl Task {
     /// Has every core do something to its log, and waits until all have.
     pub(super) async fn order_logs(&self, order: impl Fn(usize) -> LogOrder) {
+        self.tell_cores(|core| Mail::Log(order(core))).await;
+    }
+
+    async fn tell_cores(&self, mail: impl Fn(usize) -> Mail) {
         let (cores, orders_left) = (&self.engine.cores, &self.engine.saving.orders_left);
         orders_left.store(cores.len(), Release);
-        cores.iter().enumerate().for_each(|(index, core)| core.mailbox.send(Mail::Log(order(index))));
+        cores.iter().enumerate().for_each(|(index, core)| core.mailbox.send(mail(index)));
         until(|| (orders_left.load(Acquire) == 0).then_some(())).await;
     }
 
@@ -106,6 +110,9 @@ impl Task {
         self.engine.log.note(LogEvent::Outdated);
         self.engine.set_log_on(false);
         self.order_logs(|_| LogOrder::Stop).await;
+        if self.engine.log.lacks_base() {
+            self.tell_cores(|_| Mail::DropUnlogged).await;
+        }
         self.order_logs(|_| LogOrder::Forgive).await;
         self.log = None;
     }

@@ -47,9 +47,8 @@ impl World {
             // The node may have gone on in another history meanwhile, and then nothing can be said.
             let is_same =
                 self.nodes[node].engine().is_some_and(|engine| engine.replication.feed.lock().id == *id);
-            let past =
-                self.nodes.iter().filter(|node| node.offsets.get(id).is_some_and(|offset| offset > before));
-            if is_same && count > 0 && past.count() <= count {
+            let past = self.offsets.values().filter(|(history, offset)| history == id && offset > before);
+            if is_same && past.count() < count {
                 return Broken::Replica
                     .because(format!("WAIT gave {count}, but fewer replicas have the write"));
             }

@@ -1,6 +1,5 @@
 //! One machine: its disk, its clock, and the server that lives and dies on it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -40,8 +39,7 @@ pub struct Node {
     pub config: Config,
     pub recorder: Arc<Recorder>,
     pub process: Option<Process>,
-    /// The furthest that it has been in each replication history.
-    pub offsets: BTreeMap<String, u64>,
+
     /// Its disk finishes nothing for the coordinator.
     pub stalls_snapshots: bool,
 }
@@ -51,15 +49,7 @@ impl Node {
         let recorder = Arc::<Recorder>::default();
         *recorder.history() = History::new();
         let time = Arc::new(ManualTime { monotonic: (millis * 1000).into(), unix_offset: 0.into() });
-        Self {
-            disk: disk.into(),
-            time,
-            config,
-            recorder,
-            process: None,
-            offsets: BTreeMap::new(),
-            stalls_snapshots: false,
-        }
+        Self { disk: disk.into(), time, config, recorder, process: None, stalls_snapshots: false }
     }
 
     pub fn engine(&self) -> Option<&Arc<Engine>> {
@@ -153,17 +143,5 @@ impl Node {
             self.recorder.history().add_whole(&process.engine);
         }
         true
-    }
-
-    pub fn note_offset(&mut self) {
-        let Some(process) = &self.process else { return };
-        let feed = process.engine.replication.feed.lock();
-        let present = feed.is_active().then(|| (&feed.id, feed.offset()));
-        for (id, offset) in present.into_iter().chain(feed.former.iter().map(|(id, end)| (id, *end))) {
-            match self.offsets.get_mut(id) {
-                Some(furthest) => *furthest = offset.max(*furthest),
-                None => drop(self.offsets.insert(id.clone(), offset)),
-            }
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! All that one seed decides, and the moves that the scheduler and the scenarios can make in it.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
@@ -35,6 +36,8 @@ pub struct World {
     pub horizon: i64,
     /// The sockets of replicas that have been sent a write which they cannot know.
     pub forged: Vec<Socket>,
+    /// The replication history that each link has followed, and how far. A primary counts links, not machines.
+    pub offsets: BTreeMap<Socket, (String, u64)>,
 }
 
 impl World {
@@ -71,6 +74,7 @@ impl World {
             plant,
             horizon: FIRST_MILLIS,
             forged: Vec::new(),
+            offsets: BTreeMap::new(),
         };
         (0..count).for_each(|node| world.choose_settings(node));
         world
@@ -103,6 +107,8 @@ impl World {
         trace!("node {node} ends{}", if loses_power { " and its power fails" } else { "" });
         let engine = self.nodes[node].crash(loses_power, &mut self.random)?;
         self.network.lose_node(node, loses_power);
+        // They may have been lost on the way.
+        self.forged.clear();
         // Replies that are still on their way were promised by the life that has ended.
         for client in
             self.clients.iter_mut().filter(|client| client.connection.is_some_and(|(_, at)| at == node))
@@ -147,6 +153,7 @@ impl World {
 
     /// One turn of a core, or one step of its background work. Returns whether it had anything to do.
     pub fn run_core(&mut self, node: usize, core: usize, is_background: bool) -> Result<bool, Violation> {
+        let link = self.link_of(node);
         let Some(process) = &mut self.nodes[node].process else { return Ok(false) };
         let (core, engine) = (core % process.cores.len(), &process.engine);
         let (worker, port) = &mut process.cores[core];
@@ -165,7 +172,7 @@ impl World {
         let (requests, has_ended) = (std::mem::take(&mut port.requests), engine.saving.ending().is_some());
         let is_busy = is_busy || !requests.is_empty();
         if is_busy {
-            self.nodes[node].note_offset();
+            self.note_offset(node, link.or(self.link_of(node)));
             self.check_buffers(node)?;
         }
         requests.into_iter().for_each(|request| self.carry_out(node, core, request));
@@ -215,6 +222,12 @@ impl World {
             .as_ref()
             .filter(|handle| !handle.is_closed())
             .map(|handle| Socket(handle.peer.socket as usize))
+    }
+
+    fn note_offset(&mut self, node: usize, link: Option<Socket>) {
+        let Some((socket, engine)) = link.zip(self.nodes[node].engine()) else { return };
+        let feed = engine.replication.feed.lock();
+        self.offsets.entry(socket).or_insert_with(|| (feed.id.clone(), 0)).1 = feed.offset();
     }
 
     fn push_event(&mut self, node: usize, core: usize, event: IoEvent) {
