@@ -78,7 +78,7 @@ impl World {
             .iter()
             .map(|node| node.engine().and_then(|engine| Some((position(engine)?, engine))))
             .collect();
-        for (later, own) in positions.iter().enumerate() {
+        for (later, own) in positions.iter().enumerate().filter(|_| !self.has_local_writes) {
             let Some((position, engine)) = own else { continue };
             let is_level =
                 |other: &Option<((String, u64), _)>| other.as_ref().is_some_and(|(at, _)| at == position);

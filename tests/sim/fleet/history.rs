@@ -37,6 +37,7 @@ pub struct Write {
     /// `None` if the log promised nothing.
     policy: Option<AppendFsync>,
     terms: u32,
+    pub is_on_writable_replica: bool,
 }
 
 #[derive(Default)]
@@ -76,8 +77,13 @@ impl Witness for Recorder {
         let position = history.states.len();
         let policy =
             history.policy.filter(|&policy| policy == AppendFsync::Always || !history.is_switching_on);
-        history.latest_write =
-            may_write.then(|| Write { position, at: engine.clock.moment(), policy, terms: history.terms });
+        history.latest_write = may_write.then(|| Write {
+            position,
+            at: engine.clock.moment(),
+            policy,
+            terms: history.terms,
+            is_on_writable_replica: engine.replication.is_replica() && !engine.config().replica_read_only,
+        });
         if may_write {
             history.states.push(State { is_partial: engine.saving.is_loading(), ..State::default() });
             history.posts.extend(post.map(|number| (number, position)));

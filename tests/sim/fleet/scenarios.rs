@@ -92,7 +92,7 @@ fn a_stalled_snapshot_holds_writers_before_old_values_pile_up() {
 
 #[test]
 fn a_former_primary_does_not_resume_over_a_removal_that_it_never_sent() {
-    holds(2, &[("hz", "1")], |world| {
+    holds(2, &[("hz", "1"), ("replica-read-only", "yes")], |world| {
         world.insist(0, &["SET k v PX 250"])?;
         world.step_clock(1, -3_600_000);
         world.step_clock(0, 1000);

@@ -36,6 +36,8 @@ pub struct World {
     pub horizon: i64,
     /// The sockets of replicas that have been sent a write which they cannot know.
     pub forged: Vec<Socket>,
+    /// A client has written to a replica, so replicas may differ by right.
+    pub has_local_writes: bool,
     /// The replication history that each link has followed, and how far. A primary counts links, not machines.
     pub offsets: BTreeMap<Socket, (String, u64)>,
 }
@@ -74,6 +76,7 @@ impl World {
             plant,
             horizon: FIRST_MILLIS,
             forged: Vec::new(),
+            has_local_writes: false,
             offsets: BTreeMap::new(),
         };
         (0..count).for_each(|node| world.choose_settings(node));
@@ -95,6 +98,7 @@ impl World {
         self.choose(node, "save", &["", "", "", "1 5"]);
         self.choose(node, "auto-aof-rewrite-min-size", &["64mb", "64mb", "4kb"]);
         self.choose(node, "aof-use-rdb-preamble", &["yes", "yes", "no"]);
+        self.choose(node, "replica-read-only", &["yes", "yes", "yes", "yes", "yes", "yes", "yes", "no"]);
         self.choose(node, "rdbcompression", &["yes", "no"]);
     }
 
@@ -206,6 +210,7 @@ impl World {
             Request::Disk(user, op) => self.nodes[node].submit(core, user, op, &mut self.random),
             Request::Offload(job) => self.nodes[node].process.as_mut().expect("it is up").jobs.push(job),
             Request::Wrote(socket, write) => {
+                self.has_local_writes |= write.is_on_writable_replica;
                 let is_its = |client: &&mut Client| {
                     client.connection.is_some_and(|(own, _)| own == socket.other_end())
                 };
