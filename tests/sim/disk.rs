@@ -21,6 +21,8 @@ pub enum Fault {
     FailedSyncs,
     FailedDirectorySyncs,
     SlowSyncs,
+    /// Only writes to the segments of the log fail.
+    FullSegments,
 }
 
 impl Fault {
@@ -167,6 +169,10 @@ impl Storage {
         }
     }
 
+    fn is_segment(&self, id: FileId) -> bool {
+        self.open[&id].0.extension().is_some_and(|extension| extension == "seg")
+    }
+
     fn change(&mut self, id: FileId, change: Change) {
         let (number, file) = (self.operations, self.file(id));
         change.apply(&mut file.cached);
@@ -211,7 +217,7 @@ impl Storage {
     fn sync(&mut self, id: FileId, submitted_at: u64) -> io::Result<()> {
         let outcome = self.fail_on(Fault::FailedSyncs);
         let (mut random, is_skipped) = (self.random.fork(), self.plant == Some(Plant::SkippedSync));
-        let is_segment = self.open[&id].0.extension().is_some_and(|extension| extension == "seg");
+        let is_segment = self.is_segment(id);
         let file = self.file(id);
         if is_skipped && is_segment && !file.durable.is_empty() {
             return outcome;
@@ -241,6 +247,9 @@ impl Storage {
             }
             DiskOp::Write { file, offset, buffer, start } => {
                 let mut bytes = &buffer[*start..];
+                if self.is_segment(*file) {
+                    self.fail_on(Fault::FullSegments)?;
+                }
                 self.fail_on(Fault::IoErrors)?;
                 if self.strikes(Fault::ShortWrites) || (self.strikes(Fault::NoSpace) && self.random.bool()) {
                     bytes = &bytes[..self.random.usize(1..=bytes.len())];

@@ -53,7 +53,7 @@ pub enum LogOrder {
     /// Write, seal and sync all that is finished.
     Flush,
     /// Flush and stop. No ticket has a sequence number from now on. What a fault kept from the disk still
-    /// holds the synced watermark back, since other cores may yet record it.
+    /// holds the watermarks back, since other cores may yet record it.
     Stop,
     /// What is in doubt from before the last switch no longer matters: a new base holds it, or every core
     /// has stopped.
@@ -100,6 +100,8 @@ pub struct Log {
     syncing: Unsynced,
     /// The first sequence number that a failed fsync left in doubt, in earlier segments and in this one.
     doubted: [Option<u64>; 2],
+    /// The first sequence number that had not been written when the log stopped.
+    abandoned: Option<u64>,
     write_error: Option<io::Error>,
     sync_error: Option<io::Error>,
     order: Option<LogOrder>,
@@ -364,7 +366,11 @@ impl Log {
             LogOrder::Flush if is_flushed => {}
             LogOrder::Stop if is_flushed && self.open.is_empty() => {
                 replace_segment(self, None);
-                *self = Self { doubted: [self.synced_floor(), None], ..Self::new(self.core) };
+                *self = Self {
+                    doubted: [self.synced_floor(), None],
+                    abandoned: self.written_floor(),
+                    ..Self::new(self.core)
+                };
             }
             LogOrder::Switch(next) if is_synced => {
                 replace_segment(self, Some(next));
@@ -377,7 +383,7 @@ impl Log {
                 (self.doubted, self.dirty) = ([self.doubted[0].or(self.doubted[1]), None], None);
             }
             LogOrder::Forgive => {
-                self.doubted[0] = None;
+                (self.doubted[0], self.abandoned) = (None, None);
                 self.sync_error.take_if(|_| self.doubted[1].is_none());
             }
             _ => return false,
@@ -389,7 +395,12 @@ impl Log {
     fn written_floor(&self) -> Option<u64> {
         let unfinished = self.unfinished.as_ref().and_then(|(group, _)| group.first);
         let oldest_open = self.open.front().map(|(sequence, _)| *sequence);
-        self.writing.and_then(|(first, _)| first).or(unfinished).or(self.filling.first).or(oldest_open)
+        self.writing
+            .and_then(|(first, _)| first)
+            .or(unfinished)
+            .or(self.filling.first)
+            .or(oldest_open)
+            .or(self.abandoned)
     }
 
     fn synced_floor(&self) -> Option<u64> {

@@ -79,7 +79,8 @@ impl Io for Port {
     fn note_order(&mut self, client: &Client, _: i64, requests: &[u8]) {
         crate::trace!("socket {} runs {:.300}", client.handle.peer.socket, super::workload::shown(requests));
 
-        let write = self.recorder.history().latest_write;
+        // A posted ticket is shared, and this client may only have read under it.
+        let write = self.recorder.history().latest_write.filter(|_| super::workload::may_write(requests));
         self.requests
             .extend(write.map(|write| Request::Wrote(Socket(client.handle.peer.socket as usize), write)));
     }

@@ -91,6 +91,20 @@ fn a_stalled_snapshot_holds_writers_before_old_values_pile_up() {
 }
 
 #[test]
+fn a_full_sync_acknowledges_no_write_that_the_log_failed_to_take() {
+    holds(2, &[("appendonly", "yes"), ("appendfsync", "everysec")], |world| {
+        world.insist(1, &["REPLICAOF NO ONE", "SET theirs 1"])?;
+        world.nodes[0].disk.storage().fault = Some((Fault::FullSegments, 100));
+        assert_eq!(write_until_held(world, 1, |_| "SET mine 1".into())?, 0);
+
+        world.insist(0, &["REPLICAOF 127.0.0.1 7001"])?;
+        world.wait_until("the writer is told or cut off", |world| world.clients[1].is_idle())?;
+        assert_eq!(world.clients[1].connection, None);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_former_primary_does_not_resume_over_a_removal_that_it_never_sent() {
     holds(2, &[("hz", "1"), ("replica-read-only", "yes")], |world| {
         world.insist(0, &["SET k v PX 250"])?;

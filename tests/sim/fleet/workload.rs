@@ -10,6 +10,7 @@ use fastrand::Rng;
 use holdfast::internals::command::{resolve, table};
 use holdfast::internals::engine::{Args, Command as Row, Flags};
 use holdfast::internals::persist::rdb;
+use holdfast::internals::resp::{Parser, Request, RequestLimits};
 use holdfast::internals::store::value::ValueRef;
 
 use super::network::FIRST_PORT;
@@ -110,6 +111,19 @@ fn row_of(command: &Command) -> Option<&'static Row> {
 
 pub fn words(line: &str) -> Command {
     line.split(' ').map(Into::into).collect()
+}
+
+pub fn may_write(mut requests: &[u8]) -> bool {
+    let mut words = Vec::new();
+    while let Ok(Request::Array(len)) = Parser::default().parse(requests, RequestLimits::NONE, &mut words) {
+        if resolve(Args(&words)).is_ok_and(|row| row.is(Flags::WRITE | Flags::MAY_WRITE | Flags::TRANSACTION))
+        {
+            return true;
+        }
+        words.clear();
+        requests = &requests[len..];
+    }
+    false
 }
 
 /// Requests as one line of text.
