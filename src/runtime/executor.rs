@@ -2,13 +2,12 @@
 //!
 //! While there is no background work the foreground task never yields, and sleeps in its own ring.
 
-use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
+use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
-use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
+use glommio::sync::Semaphore;
 use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares};
 
 use super::Backend;
@@ -20,35 +19,12 @@ const BACKGROUND_SHARES: usize = 500;
 /// The foreground gets a turn this often even without events, for its timers and the log.
 const BACKGROUND_STRETCH: Duration = Duration::from_millis(1);
 
-/// Lets one task wait until the other says so.
-#[derive(Default)]
-struct Signal {
-    is_set: Cell<bool>,
-    waker: Cell<Option<Waker>>,
-}
-
-impl Signal {
-    fn set(&self) {
-        self.is_set.set(true);
-        self.waker.take().into_iter().for_each(Waker::wake);
-    }
-
-    async fn wait(&self) {
-        poll_fn(|context| {
-            if self.is_set.take() {
-                return Poll::Ready(());
-            }
-            self.waker.set(Some(context.waker().clone()));
-            Poll::Pending
-        })
-        .await;
-    }
-}
-
 struct Shared<B> {
     parts: RefCell<(Worker, CoreIo<B>)>,
-    foreground: Signal,
-    background: Signal,
+    /// Holds one unit while the background task should run, and never more.
+    stretch_wanted: Semaphore,
+    /// Gains a unit each time the background task has run.
+    stretches_done: Semaphore,
 }
 
 pub struct Executor(LocalExecutor);
@@ -65,8 +41,8 @@ impl Executor {
 
     /// Serves for ever.
     pub fn run(self, worker: Worker, io: CoreIo<impl Backend + 'static>) {
-        let (foreground, background) = Default::default();
-        let shared = Rc::new(Shared { parts: RefCell::new((worker, io)), foreground, background });
+        let (stretch_wanted, stretches_done) = (Semaphore::new(0), Semaphore::new(0));
+        let shared = Rc::new(Shared { parts: RefCell::new((worker, io)), stretch_wanted, stretches_done });
         self.0.run(async {
             let shares = Shares::Static(BACKGROUND_SHARES);
             let queue = glommio::executor().create_task_queue(shares, Latency::NotImportant, "background");
@@ -84,20 +60,19 @@ async fn run_foreground<B: Backend>(shared: &Shared<B>) {
             (worker.turn(io), worker.has_background_work())
         };
         if has_background_work {
-            shared.background.set();
+            shared.stretch_wanted.signal(1 - shared.stretch_wanted.available());
             if had_events {
                 glommio::executor().yield_task_queue_now().await;
             } else {
-                shared.foreground.is_set.set(false);
-                shared.foreground.wait().await;
+                let one_more = shared.stretches_done.available() + 1;
+                shared.stretches_done.acquire(one_more).await.expect("it is never closed");
             }
         }
     }
 }
 
 async fn run_background<B: Backend>(shared: Rc<Shared<B>>) {
-    loop {
-        shared.background.wait().await;
+    while shared.stretch_wanted.acquire(1).await.is_ok() {
         let started = Instant::now();
         {
             let (worker, io) = &mut *shared.parts.borrow_mut();
@@ -112,7 +87,7 @@ async fn run_background<B: Backend>(shared: Rc<Shared<B>>) {
                 }
             }
         }
-        shared.foreground.set();
+        shared.stretches_done.signal(1);
         glommio::executor().yield_task_queue_now().await;
     }
 }
