@@ -118,10 +118,10 @@ impl CoreThread {
 /// glommio needs io_uring, so without it requests and background work simply take turns.
 fn alternate(mut worker: Worker, mut io: CoreIo<impl Backend>) -> ! {
     loop {
-        let started = std::time::Instant::now();
+        let (started, may_sleep) = (std::time::Instant::now(), !worker.has_background_work());
         worker.turn(&mut io);
-        // Background work gets half as much time as requests took, as it does from glommio.
-        let until = started.elapsed() * 3 / 2;
+        // Background work gets half as much time as requests took. Time spent asleep earns it nothing.
+        let until = if may_sleep { std::time::Duration::ZERO } else { started.elapsed() * 3 / 2 };
         while worker.has_background_work() {
             worker.background_step(&mut io);
             if started.elapsed() >= until {
