@@ -8,4 +8,22 @@ macro_rules! expose {
     )*};
 }
 
-expose!(command, config, engine, persist, resp, runtime, server, store, time, usage);
+expose!(
+    client,
+    command,
+    config,
+    connection,
+    durability,
+    order,
+    persist,
+    replication,
+    request,
+    resp,
+    runtime,
+    script,
+    status,
+    store,
+    time,
+    usage,
+    worker
+);

@@ -16,10 +16,10 @@ pub fn cpu_times() -> [Duration; 2] {
 }
 
 /// Raises the limit on open files so that `clients` fit beside the server's own. An error gives how many do.
-pub fn make_room_for_clients(clients: usize, shards: usize) -> Result<(), usize> {
+pub fn raise_limit_for_clients(clients: usize, shards: usize) -> Result<(), usize> {
     let reserved = 32 + 16 * shards;
-    let room = (raise_descriptor_limit((clients + reserved) as u64) as usize).saturating_sub(reserved);
-    if room >= clients { Ok(()) } else { Err(room.max(1)) }
+    let capacity = (raise_descriptor_limit((clients + reserved) as u64) as usize).saturating_sub(reserved);
+    if capacity >= clients { Ok(()) } else { Err(capacity.max(1)) }
 }
 
 /// Raises the limit on open files towards `wanted`, within the hard limit, and returns it.

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use holdfast::internals::config::Config;
-use holdfast::internals::engine::Engine;
+use holdfast::internals::order::Engine;
 use holdfast::internals::runtime::files::RealFiles;
 use holdfast::internals::time::Clock;
+use holdfast::internals::worker::new_engine;
 
 const ROUNDS: usize = 5;
 const MILLION: f64 = 1e6;
@@ -28,7 +29,7 @@ fn engine(threads: usize, settings: &[(&str, &str)]) -> Arc<Engine> {
         config.set(name, value).expect("a valid setting");
     }
     config.shards = threads;
-    holdfast::internals::server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), 1)
+    new_engine(config, Clock::system(), Arc::new(RealFiles::default()), 1)
 }
 
 /// Prints a figure for each number of threads: the median of interleaved rounds, and half their range.
@@ -69,7 +70,7 @@ fn main() {
     heading("Millions of passes a second, by all threads", &widths);
     row("latch and quick ticket", &widths, |threads| sections::tickets(threads, false) / MILLION);
     row("latch and numbered ticket", &widths, |threads| sections::tickets(threads, true) / MILLION);
-    row("watermark over 64 floors", &widths, |threads| sections::watermarks(threads) / MILLION);
+    row("watermark update, 64 cores", &widths, |threads| sections::watermarks(threads) / MILLION);
     row("shared count of memory", &widths, |threads| sections::memory_reports(threads) / MILLION);
     let widths = [&widths[..], &[MANY_THREADS]].concat();
     heading("Requests for each numbered ticket", &widths);

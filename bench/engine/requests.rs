@@ -7,10 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use holdfast::internals::engine::{Engine, Mail, Peer};
+use holdfast::internals::client::{CoreMessage, Peer};
+use holdfast::internals::config::Endpoint;
+use holdfast::internals::connection::{DiskUser, Io, IoEvent, Received, Token};
+use holdfast::internals::durability::{Handover, recover};
+use holdfast::internals::order::{BlockingJob, Engine};
 use holdfast::internals::persist::{Completion, DiskOp};
 use holdfast::internals::resp::{Outgoing, write_command};
-use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Token, Worker, load};
+use holdfast::internals::worker::Worker;
 
 use crate::RUN;
 
@@ -44,11 +48,11 @@ impl Io for Clients<'_> {
 
     fn set_receiving(&mut self, _: Token, _: bool) {}
 
-    fn connect(&mut self, _: Token, target: &holdfast::internals::config::Endpoint, _: bool) {
+    fn connect(&mut self, _: Token, target: &Endpoint, _: bool) {
         panic!("nothing here names {target}");
     }
 
-    fn offload(&mut self, _: holdfast::internals::engine::BlockingJob) {
+    fn offload(&mut self, _: BlockingJob) {
         panic!("nothing here needs a helper thread");
     }
 
@@ -99,13 +103,13 @@ pub struct Outcome {
 pub fn run(threads: usize, pipeline: usize, settings: &[(&str, &str)]) -> Outcome {
     let dir = tempfile::tempdir().expect("a temporary directory");
     let engine = crate::engine(threads, &[settings, &[("dir", &*dir.path().to_string_lossy())]].concat());
-    let handover = Handover::new(Some(load::recover(&engine).expect("there is nothing to load")).into());
+    let handover = Handover::new(Some(recover(&engine).expect("there is nothing to load")).into());
     let (start, running) = (Barrier::new(threads), AtomicUsize::new(threads));
     let serve = |core: usize| {
         let mut worker = Worker::new(engine.clone(), core, handover.clone());
         let mut clients =
             Clients { engine: &engine, events: VecDeque::new(), requests: prepare(core, pipeline) };
-        while engine.saving.is_loading() {
+        while engine.status.is_loading() {
             worker.turn(&mut clients);
             worker.background_step(&mut clients);
         }
@@ -113,7 +117,8 @@ pub fn run(threads: usize, pipeline: usize, settings: &[(&str, &str)]) -> Outcom
             // Outside the log, since nothing reads it back.
             fill(&engine);
         }
-        (0..CONNECTIONS_PER_CORE).for_each(|_| engine.cores[core].mailbox.send(Mail::Adopt(Box::default())));
+        (0..CONNECTIONS_PER_CORE)
+            .for_each(|_| engine.cores[core].messages.send(CoreMessage::Adopt(Box::default())));
         start.wait();
         let (started, before) = (Instant::now(), engine.commands_processed());
         while started.elapsed() < RUN {
@@ -132,7 +137,7 @@ pub fn run(threads: usize, pipeline: usize, settings: &[(&str, &str)]) -> Outcom
     });
     Outcome {
         per_second,
-        per_numbered_ticket: engine.commands_processed() as f64 / engine.watermarks.issued() as f64,
+        per_numbered_ticket: engine.commands_processed() as f64 / engine.sequencer.watermarks.issued() as f64,
     }
 }
 

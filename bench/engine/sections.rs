@@ -5,8 +5,9 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::Instant;
 
-use holdfast::internals::engine::{Flags, Local, Plan, ShardSet};
-use holdfast::internals::persist::{Stage, Watermarks};
+use holdfast::internals::order::{Engine, Journal, Mode, Record, Runner, Stage, Watermarks, transact};
+use holdfast::internals::request::{Flags, Plan, ShardSet};
+use holdfast::internals::time::Moment;
 
 use crate::RUN;
 
@@ -30,13 +31,33 @@ fn passes_per_second<S: FnMut()>(threads: usize, prepare: impl Fn(usize) -> S + 
     })
 }
 
+/// Takes numbered records and keeps none, so that only the tickets are timed.
+struct Discarded;
+
+impl Journal for Discarded {
+    fn pushes_back(&self, _: &Engine, _: Plan, _: Moment) -> bool {
+        false
+    }
+
+    fn open(&mut self, _: u64) {}
+
+    fn append(&mut self, _: &Engine, _: Record<'_>) -> ShardSet {
+        ShardSet::EMPTY
+    }
+}
+
 /// Each thread takes write tickets on its own shard. With the log on they have numbers.
 pub fn tickets(threads: usize, log_is_on: bool) -> f64 {
     let engine = &*crate::engine(threads, &[]);
-    engine.set_log_on(log_is_on);
+    engine.sequencer.set_mode(Mode::LOGGING, log_is_on);
     passes_per_second(threads, |index| {
-        let (mut local, plan) = (Local::new(engine, index), Plan::new(ShardSet::of(index), Flags::WRITE));
-        move || _ = black_box(engine.borrow(plan, &mut local).expect("nobody else holds the shard").ticket)
+        let (mut runner, plan) = (Runner::new(engine, index), Plan::new(ShardSet::of(index), Flags::WRITE));
+        move || {
+            _ = black_box(
+                transact(engine, plan, &mut runner, &mut Discarded, |txn, _| txn.gate())
+                    .expect("nobody else holds the shard"),
+            )
+        }
     })
 }
 
@@ -45,10 +66,10 @@ pub fn watermarks(threads: usize) -> f64 {
     let marks = &Watermarks::new(threads.max(64));
     marks.start_after(u64::MAX / 2);
     passes_per_second(threads, |index| {
-        let mut floor = 0;
+        let mut oldest = 0;
         move || {
-            floor += 1;
-            black_box(marks.set_floor(index, Stage::Written, Some(floor)));
+            oldest += 1;
+            black_box(marks.set_oldest_pending(index, Stage::Written, Some(oldest)));
         }
     })
 }

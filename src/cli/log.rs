@@ -82,28 +82,12 @@ impl Subscriber for Log {
 }
 
 fn timestamp(since_epoch: Duration) -> String {
-    let seconds = since_epoch.as_secs();
-    let (day, month, year) = date(seconds / 86_400);
-    let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    format!("{day:02} {month} {year} {hour:02}:{minute:02}:{second:02}.{:03}", since_epoch.subsec_millis())
-}
-
-/// The day, month and year that lie `days` after 1 January 1970.
-fn date(mut days: u64) -> (u64, &'static str, u64) {
     const MONTHS: [&str; 12] =
         ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-    let mut year = 1970_u64;
-    loop {
-        let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
-        let lengths = [31, 28 + u64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
-        for (month, length) in MONTHS.into_iter().zip(lengths) {
-            if days < length {
-                return (days + 1, month, year);
-            }
-            days -= length;
-        }
-        year += 1;
-    }
+    // Such as `2026-12-21T09:15:02.123Z`.
+    let text = humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + since_epoch).to_string();
+    let month = text[5..7].parse().map_or("", |month: usize| MONTHS[month - 1]);
+    format!("{} {month} {} {}", &text[8..10], &text[..4], &text[11..23])
 }
 
 #[cfg(test)]

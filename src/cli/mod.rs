@@ -22,26 +22,20 @@ type Failure = Box<dyn std::error::Error>;
 /// Does what the process's arguments ask for.
 pub fn run() -> ExitCode {
     let outcome = arguments::parse(std::env::args_os().skip(1)).and_then(|request| match request {
-        Request::Help => print(&help::text()),
-        Request::Version => print(&format!("holdfast {VERSION}\n")),
+        Request::Help => Ok(write!(io::stdout(), "{}", help::text())?),
+        Request::Version => Ok(writeln!(io::stdout(), "holdfast {VERSION}")?),
         Request::Tool => tools::run(),
         Request::Serve(config) => serve(*config),
     });
+    // A reader that stops early, such as `head`, is no failure.
+    let is_unread = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
+        Err(error) if !error.downcast_ref().is_some_and(is_unread) => {
             // With standard error closed, the exit status is all that can be said.
             let _ = writeln!(io::stderr(), "holdfast: {error}");
             ExitCode::FAILURE
         }
-    }
-}
-
-/// Prints `text`. A reader that stops early, such as `head`, is no failure.
-fn print(text: &str) -> Result<(), Failure> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+        _ => ExitCode::SUCCESS,
     }
 }
 

@@ -4,20 +4,21 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::database_index;
 use super::prelude::*;
-use crate::engine::acl::DEFAULT_USER;
-use crate::engine::{REDIS_VERSION, Replies, Traits};
+use crate::access::DEFAULT_USER;
+use crate::client::{Replies, Traits};
 use crate::number::parse_i64;
+use crate::order::REDIS_VERSION;
 use crate::resp::Protocol;
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("ping", -1, ping, "fast subscriber", Keys::NONE).doc("1.0.0", "Checks that the server answers."),
-    Command::new("echo", 2, echo, "fast loading stale", Keys::NONE).doc("1.0.0", "Repeats its argument."),
-    Command::new("select", 2, select, "loading stale fast", Keys::NONE).doc("1.0.0", "Changes the connection's database."),
-    Command::new("auth", -2, auth, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("1.0.0", "Proves who the client is."),
-    Command::new("hello", -1, hello, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("6.0.0", "Picks a protocol version and describes the server."),
-    Command::new("quit", -1, quit, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("1.0.0", "Closes the connection."),
-    Command::new("reset", 1, reset, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("6.2.0", "Returns the connection to its first state."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("ping", -1, ping, "fast subscriber", Keys::NONE).doc("1.0.0", "Checks that the server answers."),
+    Row::new("echo", 2, echo, "fast loading stale", Keys::NONE).doc("1.0.0", "Repeats its argument."),
+    Row::new("select", 2, select, "loading stale fast", Keys::NONE).doc("1.0.0", "Changes the connection's database."),
+    Row::new("auth", -2, auth, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("1.0.0", "Proves who the client is."),
+    Row::new("hello", -1, hello, "noscript loading stale fast no_auth allow_busy", Keys::NONE).doc("6.0.0", "Picks a protocol version and describes the server."),
+    Row::new("quit", -1, quit, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("1.0.0", "Closes the connection."),
+    Row::new("reset", 1, reset, "noscript loading stale fast no_auth allow_busy not_queued subscriber", Keys::NONE).doc("6.2.0", "Returns the connection to its first state."),
 ];
 
 fn ping(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
@@ -93,7 +94,7 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if let Some((user, password)) = credentials {
         ctx.authenticate(args[0], user, password)?;
     }
-    if ctx.client.is_stranger(ctx.engine) {
+    if ctx.client.must_log_in(&ctx.engine.acl) {
         return Err(CommandError::line(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
         ));
@@ -107,14 +108,14 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     out.count(if out.is_resp3() { 3 } else { 2 });
     out.bulk("id");
     out.count(ctx.client.handle.id as usize);
-    let role = if ctx.engine.replication.is_replica() { "replica" } else { "master" };
+    let role = if ctx.engine.status.is_replica() { "replica" } else { "master" };
     ["mode", ctx.config().mode(), "role", role, "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);
     Ok(())
 }
 
 fn quit(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    ctx.leave_hub();
+    ctx.leave_push_registry();
     ctx.client.quitting = true;
     out.ok();
     Ok(())
@@ -122,7 +123,7 @@ fn quit(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn reset(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.unwatch_all();
-    ctx.leave_hub();
+    ctx.leave_push_registry();
     set_protocol(ctx, Protocol::Resp2, out);
     ctx.log_out();
     (ctx.client.db, ctx.client.no_touch, ctx.client.transaction) = (0, false, None);

@@ -6,10 +6,10 @@ use crate::store::Entry;
 use crate::store::value::{Text, Value};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("dump", 2, dump, "readonly", Keys::READ).doc("2.6.0", "Serializes a value for RESTORE."),
-    Command::new("restore", -4, restore, "write denyoom wakes dangerous", Keys::WRITE).doc("2.6.0", "Makes a key from the output of DUMP."),
-    Command::new("restore-asking", -4, restore, "write denyoom wakes dangerous", Keys::WRITE).doc("3.0.0", "RESTORE, as MIGRATE sends it in cluster mode."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("dump", 2, dump, "readonly", Keys::READ).doc("2.6.0", "Serializes a value for RESTORE."),
+    Row::new("restore", -4, restore, "write denyoom wakes dangerous", Keys::WRITE).doc("2.6.0", "Makes a key from the output of DUMP."),
+    Row::new("restore-asking", -4, restore, "write denyoom wakes dangerous", Keys::WRITE).doc("3.0.0", "RESTORE, as MIGRATE sends it in cluster mode."),
 ];
 
 fn dump(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

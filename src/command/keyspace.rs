@@ -13,18 +13,18 @@ const COPIED: &[Keys] = &[Keys::At(1, Access::READ), Keys::At(2, Access::WRITE)]
 const SAME_OBJECT: CommandError = CommandError::Message("source and destination objects are the same");
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("del", -2, del, "write", ALL_WRITTEN).doc("1.0.0", "Deletes keys."),
-    Command::new("unlink", -2, del, "write fast", ALL_WRITTEN).doc("4.0.0", "Deletes keys, as DEL does."),
-    Command::new("exists", -2, exists, "readonly fast", ALL_INSPECTED).doc("1.0.0", "Counts the keys that exist."),
-    Command::new("touch", -2, touch, "readonly fast", ALL_INSPECTED).doc("3.2.1", "Marks keys as used."),
-    Command::new("type", 2, type_name, "readonly fast", Keys::INSPECT).doc("1.0.0", "Gives the type of a key's value."),
-    Command::new("keys", 2, keys, "readonly dangerous all_shards", Keys::NONE).doc("1.0.0", "Lists the keys that match a pattern."),
-    Command::new("randomkey", 1, randomkey, "readonly all_shards", Keys::NONE).doc("1.0.0", "Picks a key at random."),
-    Command::new("rename", 3, rename, "write wakes", MOVED).doc("1.0.0", "Renames a key, over any other."),
-    Command::new("renamenx", 3, renamenx, "write fast wakes", MOVED).doc("1.0.0", "Renames a key if the name is free."),
-    Command::new("move", 3, move_key, "write fast wakes", Keys::READ_WRITE).doc("1.0.0", "Moves a key to another database."),
-    Command::new("copy", -3, copy, "write denyoom wakes", COPIED).doc("6.2.0", "Copies a value to another key."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("del", -2, del, "write", ALL_WRITTEN).doc("1.0.0", "Deletes keys."),
+    Row::new("unlink", -2, del, "write fast", ALL_WRITTEN).doc("4.0.0", "Deletes keys, as DEL does."),
+    Row::new("exists", -2, exists, "readonly fast", ALL_INSPECTED).doc("1.0.0", "Counts the keys that exist."),
+    Row::new("touch", -2, touch, "readonly fast", ALL_INSPECTED).doc("3.2.1", "Marks keys as used."),
+    Row::new("type", 2, type_name, "readonly fast", Keys::INSPECT).doc("1.0.0", "Gives the type of a key's value."),
+    Row::new("keys", 2, keys, "readonly dangerous all_shards", Keys::NONE).doc("1.0.0", "Lists the keys that match a pattern."),
+    Row::new("randomkey", 1, randomkey, "readonly all_shards", Keys::NONE).doc("1.0.0", "Picks a key at random."),
+    Row::new("rename", 3, rename, "write wakes", MOVED).doc("1.0.0", "Renames a key, over any other."),
+    Row::new("renamenx", 3, renamenx, "write fast wakes", MOVED).doc("1.0.0", "Renames a key if the name is free."),
+    Row::new("move", 3, move_key, "write fast wakes", Keys::READ_WRITE).doc("1.0.0", "Moves a key to another database."),
+    Row::new("copy", -3, copy, "write denyoom wakes", COPIED).doc("6.2.0", "Copies a value to another key."),
 ];
 
 fn del(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

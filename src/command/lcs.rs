@@ -2,9 +2,8 @@
 
 use super::prelude::*;
 
-pub const COMMANDS: &[Command] =
-    &[Command::new("lcs", -3, lcs, "readonly", &[Keys::Range(1, 2, 1, Access::READ)])
-        .doc("7.0.0", "Finds the longest common subsequence of two strings.")];
+pub const COMMANDS: &[Row] = &[Row::new("lcs", -3, lcs, "readonly", &[Keys::Range(1, 2, 1, Access::READ)])
+    .doc("7.0.0", "Finds the longest common subsequence of two strings.")];
 
 /// A stretch that both strings share: where it starts in each, and its length.
 struct Stretch {

@@ -12,12 +12,12 @@ const EMBEDDED_BYTES_MAX: usize = 44;
 const POLICY_NOTE: &str = "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::container("object").doc("2.2.3", "Looks at how a value is stored and used."),
-    Command::new("object|encoding", 3, encoding, "readonly", KEY).doc("2.2.3", "Names the form in which a value is stored."),
-    Command::new("object|refcount", 3, refcount, "readonly", KEY).doc("2.2.3", "Counts the references to a value: always one."),
-    Command::new("object|idletime", 3, idletime, "readonly", KEY).doc("2.2.3", "Gives the seconds since a key was used."),
-    Command::new("object|freq", 3, freq, "readonly", KEY).doc("4.0.0", "Gives the logarithmic count of a key's uses."),
+pub const COMMANDS: &[Row] = &[
+    Row::container("object").doc("2.2.3", "Looks at how a value is stored and used."),
+    Row::new("object|encoding", 3, encoding, "readonly", KEY).doc("2.2.3", "Names the form in which a value is stored."),
+    Row::new("object|refcount", 3, refcount, "readonly", KEY).doc("2.2.3", "Counts the references to a value: always one."),
+    Row::new("object|idletime", 3, idletime, "readonly", KEY).doc("2.2.3", "Gives the seconds since a key was used."),
+    Row::new("object|freq", 3, freq, "readonly", KEY).doc("4.0.0", "Gives the logarithmic count of a key's uses."),
     help::row("object|help", "6.2.0"),
 ];
 

@@ -1,26 +1,26 @@
-//! Publish and subscribe. Every command holds the hub, so messages have their place in the one order.
+//! Publish and subscribe. Every command holds the push registry, so messages have their place in the one order.
 
 use super::help;
 use super::prelude::*;
-use crate::engine::Channels::{self, Patterns, Plain, Sharded};
+use crate::client::Channels::{self, Patterns, Plain, Sharded};
 use crate::glob;
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("subscribe", -2, |c, a, o| subscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Listens to channels."),
-    Command::new("psubscribe", -2, |c, a, o| subscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Listens to the channels that match patterns."),
-    Command::new("ssubscribe", -2, |c, a, o| subscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("7.0.0", "Listens to shard channels."),
-    Command::new("unsubscribe", -1, |c, a, o| unsubscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Stops listening to channels."),
-    Command::new("punsubscribe", -1, |c, a, o| unsubscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("2.0.0", "Stops listening to patterns."),
-    Command::new("sunsubscribe", -1, |c, a, o| unsubscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber hub", Keys::NONE).doc("7.0.0", "Stops listening to shard channels."),
-    Command::new("publish", 3, |c, a, o| publish(c, Plain, a, o), "pubsub loading stale fast hub", Keys::NONE).doc("2.0.0", "Sends a message to a channel."),
-    Command::new("spublish", 3, |c, a, o| publish(c, Sharded, a, o), "pubsub loading stale fast hub", Keys::NONE).doc("7.0.0", "Sends a message to a shard channel."),
-    Command::container("pubsub").doc("2.8.0", "Describes subscriptions."),
-    Command::new("pubsub|channels", -2, |c, a, o| channels(c, Plain, a, o), "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Lists the channels that have subscribers."),
-    Command::new("pubsub|shardchannels", -2, |c, a, o| channels(c, Sharded, a, o), "pubsub loading stale hub", Keys::NONE).doc("7.0.0", "Lists the shard channels that have subscribers."),
-    Command::new("pubsub|numsub", -2, |c, a, o| numsub(c, Plain, a, o), "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Counts the subscribers of channels."),
-    Command::new("pubsub|shardnumsub", -2, |c, a, o| numsub(c, Sharded, a, o), "pubsub loading stale hub", Keys::NONE).doc("7.0.0", "Counts the subscribers of shard channels."),
-    Command::new("pubsub|numpat", 2, numpat, "pubsub loading stale hub", Keys::NONE).doc("2.8.0", "Counts the patterns that have subscribers."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("subscribe", -2, |c, a, o| subscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to channels."),
+    Row::new("psubscribe", -2, |c, a, o| subscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to the channels that match patterns."),
+    Row::new("ssubscribe", -2, |c, a, o| subscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Listens to shard channels."),
+    Row::new("unsubscribe", -1, |c, a, o| unsubscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to channels."),
+    Row::new("punsubscribe", -1, |c, a, o| unsubscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to patterns."),
+    Row::new("sunsubscribe", -1, |c, a, o| unsubscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Stops listening to shard channels."),
+    Row::new("publish", 3, |c, a, o| publish(c, Plain, a, o), "pubsub loading stale fast pushes", Keys::NONE).doc("2.0.0", "Sends a message to a channel."),
+    Row::new("spublish", 3, |c, a, o| publish(c, Sharded, a, o), "pubsub loading stale fast pushes", Keys::NONE).doc("7.0.0", "Sends a message to a shard channel."),
+    Row::container("pubsub").doc("2.8.0", "Describes subscriptions."),
+    Row::new("pubsub|channels", -2, |c, a, o| channels(c, Plain, a, o), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Lists the channels that have subscribers."),
+    Row::new("pubsub|shardchannels", -2, |c, a, o| channels(c, Sharded, a, o), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Lists the shard channels that have subscribers."),
+    Row::new("pubsub|numsub", -2, |c, a, o| numsub(c, Plain, a, o), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Counts the subscribers of channels."),
+    Row::new("pubsub|shardnumsub", -2, |c, a, o| numsub(c, Sharded, a, o), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Counts the subscribers of shard channels."),
+    Row::new("pubsub|numpat", 2, numpat, "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Counts the patterns that have subscribers."),
     help::row("pubsub|help", "6.2.0"),
 ];
 
@@ -70,7 +70,7 @@ fn channels(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) 
         return Err(CommandError::bad_subcommand(args));
     }
     let is_wanted = |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name, false));
-    out.bulks(ctx.hub().channels(kind).map(|(name, _)| name).filter(is_wanted).collect::<Vec<_>>());
+    out.bulks(ctx.pushes().channels(kind).map(|(name, _)| name).filter(is_wanted).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -78,12 +78,12 @@ fn numsub(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) ->
     out.array(2 * args.from(2).len());
     for channel in args.from(2) {
         out.bulk(channel);
-        out.count(ctx.hub().subscriber_count(kind, channel));
+        out.count(ctx.pushes().subscriber_count(kind, channel));
     }
     Ok(())
 }
 
 fn numpat(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    out.count(ctx.hub().channels(Patterns).len());
+    out.count(ctx.pushes().channels(Patterns).len());
     Ok(())
 }

@@ -4,7 +4,7 @@ use super::prelude::*;
 use crate::glob;
 use crate::store::CURSOR_BITS;
 
-pub const COMMANDS: &[Command] = &[Command::new("scan", -2, scan, "readonly all_shards", Keys::NONE)
+pub const COMMANDS: &[Row] = &[Row::new("scan", -2, scan, "readonly all_shards", Keys::NONE)
     .doc("2.8.0", "Walks over the keys, a few at a time.")];
 
 pub struct ScanOptions<'a> {

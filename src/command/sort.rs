@@ -17,9 +17,9 @@ const SOURCE_AND_STORE: &[Keys] = &[Keys::At(1, Access::READ), Keys::Custom(find
 const LOGGED_ELEMENTS_MAX: usize = 1024;
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("sort", -2, sort::<true>, "write denyoom wakes all_shards dangerous", SOURCE_AND_STORE).doc("1.0.0", "Sorts a list, set or sorted set, and can store the result."),
-    Command::new("sort_ro", -2, sort::<false>, "readonly all_shards dangerous", Keys::READ).doc("7.0.0", "SORT without STORE."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("sort", -2, sort::<true>, "write denyoom wakes all_shards dangerous", SOURCE_AND_STORE).doc("1.0.0", "Sorts a list, set or sorted set, and can store the result."),
+    Row::new("sort_ro", -2, sort::<false>, "readonly all_shards dangerous", Keys::READ).doc("7.0.0", "SORT without STORE."),
 ];
 
 fn find_store_key(args: Args<'_>, visit: &mut dyn FnMut(usize, Access)) -> bool {

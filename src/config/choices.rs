@@ -4,9 +4,9 @@ use std::fmt;
 
 use super::kinds::Named;
 
-/// Declares an enum with the word for each variant. Real defaults are in the settings table.
-macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+/// Declares enums with the word for each variant. Real defaults are in the settings table.
+macro_rules! choices {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ })+) => {$(
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
         pub enum $name {
@@ -29,19 +29,17 @@ macro_rules! choice {
                 out.write_str(self.word())
             }
         }
-    };
+    )+};
 }
 
-choice! {
+choices! {
     /// When the log is forced to disk.
     AppendFsync {
         Everysec = "everysec",
         Always = "always",
         No = "no",
     }
-}
 
-choice! {
     /// The least severe messages that reach the log.
     LogLevel {
         Debug = "debug",
@@ -50,26 +48,20 @@ choice! {
         Warning = "warning",
         Nothing = "nothing",
     }
-}
 
-choice! {
     /// The channels that a new ACL user may use.
     ChannelDefault {
         Resetchannels = "resetchannels",
         Allchannels = "allchannels",
     }
-}
 
-choice! {
     /// How cluster clients are told to reach the node.
     EndpointType {
         Ip = "ip",
         Hostname = "hostname",
         Unknown = "unknown-endpoint",
     }
-}
 
-choice! {
     /// Which clients may use a dangerous feature.
     Permit {
         No = "no",
@@ -77,15 +69,7 @@ choice! {
         /// Only those on loopback or the Unix socket.
         Local = "local",
     }
-}
 
-impl Permit {
-    pub fn allows(self, client_is_local: bool) -> bool {
-        self == Self::Yes || (self == Self::Local && client_is_local)
-    }
-}
-
-choice! {
     /// Which keys go when `maxmemory` is reached.
     EvictionPolicy {
         VolatileLru = "volatile-lru",
@@ -96,6 +80,52 @@ choice! {
         AllkeysLfu = "allkeys-lfu",
         AllkeysRandom = "allkeys-random",
         NoEviction = "noeviction",
+    }
+
+    /// Whether each core's thread stays on one CPU.
+    Pinning {
+        Auto = "auto",
+        Yes = "yes",
+        No = "no",
+    }
+
+    /// How a command reaches a shard that another core owns.
+    Routing {
+        /// Whichever is cheaper at the moment.
+        Auto = "auto",
+        /// Hand the command to the owner wherever that is possible.
+        Post = "post",
+        /// Take the shard's latch and run the command in place.
+        Borrow = "borrow",
+    }
+
+    /// The kernel interface for sockets and the log.
+    IoBackend {
+        /// io_uring, or epoll where that is denied.
+        Auto = "auto",
+        IoUring = "io_uring",
+        Epoll = "epoll",
+    }
+
+    /// Whether a TLS client must show a certificate.
+    ClientCertificates {
+        Yes = "yes",
+        No = "no",
+        /// One that is shown must be valid.
+        Optional = "optional",
+    }
+
+    /// Whether to report to a service manager.
+    Supervision {
+        No = "no",
+        Systemd = "systemd",
+        Auto = "auto",
+    }
+}
+
+impl Permit {
+    pub fn allows(self, client_is_local: bool) -> bool {
+        self == Self::Yes || (self == Self::Local && client_is_local)
     }
 }
 
@@ -108,55 +138,5 @@ impl EvictionPolicy {
     /// Whether keys carry a use count rather than the time of their last use.
     pub fn is_lfu(self) -> bool {
         matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
-    }
-}
-
-choice! {
-    /// Whether each core's thread stays on one CPU.
-    Pinning {
-        Auto = "auto",
-        Yes = "yes",
-        No = "no",
-    }
-}
-
-choice! {
-    /// How a command reaches a shard that another core owns.
-    Routing {
-        /// Whichever is cheaper at the moment.
-        Auto = "auto",
-        /// Hand the command to the owner wherever that is possible.
-        Post = "post",
-        /// Take the shard's latch and run the command in place.
-        Borrow = "borrow",
-    }
-}
-
-choice! {
-    /// The kernel interface for sockets and the log.
-    IoBackend {
-        /// io_uring, or epoll where that is denied.
-        Auto = "auto",
-        IoUring = "io_uring",
-        Epoll = "epoll",
-    }
-}
-
-choice! {
-    /// Whether a TLS client must show a certificate.
-    ClientCertificates {
-        Yes = "yes",
-        No = "no",
-        /// One that is shown must be valid.
-        Optional = "optional",
-    }
-}
-
-choice! {
-    /// Whether to report to a service manager.
-    Supervision {
-        No = "no",
-        Systemd = "systemd",
-        Auto = "auto",
     }
 }

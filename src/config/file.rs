@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::kinds::system_reason;
-use super::{Backing, Config, Origin, Setting, find, foreign, settings, text};
+use super::{Backing, Config, Line, Origin, Setting, find, foreign, settings, text};
 use crate::resp::split_words;
 
 /// Deeper nesting of `include` than this is taken for a cycle.
@@ -30,13 +30,6 @@ impl LoadError {
     fn new(place: &str, reason: impl Into<String>) -> Self {
         Self { place: place.to_owned(), reason: reason.into() }
     }
-}
-
-/// A directive that may be given many times, and that only the command table can make sense of.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Line {
-    pub place: String,
-    pub words: Vec<Vec<u8>>,
 }
 
 #[derive(Default)]

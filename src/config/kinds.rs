@@ -8,11 +8,8 @@ pub(super) trait Kind<T> {
     /// Reads `text`. Kinds that change only part of a value start from `current`.
     fn parse(&self, text: &str, current: &T) -> Result<T, String>;
     fn show(&self, value: &T) -> String;
-    /// The form of the value, for `--help`.
+    /// The form of the value, for `--help`. A value may have several words if its hint does.
     fn hint(&self) -> String;
-    fn takes_many_words(&self) -> bool {
-        false
-    }
 }
 
 pub(super) struct YesNo;

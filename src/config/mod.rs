@@ -24,10 +24,10 @@ pub use choices::{
     Pinning, Routing, Supervision,
 };
 pub use events::EventClass;
-pub use file::{Line, Loader};
+pub use file::Loader;
 pub use kinds::system_reason;
-pub use rewrite::{Origin, excuse_directory_sync};
-pub use table::{Config, SHARDS_MAX};
+pub use rewrite::{excuse_directory_sync, sync_parent};
+pub use table::{Config, Line, Origin, SHARDS_MAX};
 pub use text::{decode, lines};
 pub use values::{BindAddress, Endpoint, OutputLimit};
 
@@ -56,7 +56,6 @@ enum Backing {
         show: fn(&Config) -> String,
         assign: fn(&mut Config, &str) -> Result<(), String>,
         hint: fn() -> String,
-        takes_many_words: fn() -> bool,
     },
     /// Remembered for `CONFIG GET`, and otherwise without effect.
     Inert,
@@ -79,10 +78,7 @@ impl Setting {
     }
 
     fn takes_many_words(&self) -> bool {
-        match self.backing {
-            Backing::Field { takes_many_words, .. } => takes_many_words(),
-            Backing::Inert | Backing::Missing { .. } => true,
-        }
+        self.hint().is_none_or(|hint| hint.contains(' '))
     }
 }
 

@@ -13,7 +13,7 @@ use super::values::{
     BindAddress, BindAddresses, Endpoint, HostAndPort, LimitsByClass, OutputLimits, Percentiles, SavePoint,
     SavePoints,
 };
-use super::{Access, Backing, Line, Origin, Setting};
+use super::{Access, Backing, Setting};
 
 /// A set of shards must fit in one 128-bit mask.
 pub const SHARDS_MAX: usize = 128;
@@ -22,6 +22,23 @@ pub const SHARDS_MAX: usize = 128;
 const INT: i128 = i32::MAX as i128;
 const LONG: i128 = i64::MAX as i128;
 const MEGABYTE: i128 = 1 << 20;
+
+/// A directive that may be given many times, and that only the command table can make sense of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Line {
+    pub place: String,
+    pub words: Vec<Vec<u8>>,
+}
+
+/// Where a configuration came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub file: PathBuf,
+    /// The directory that relative paths in the file started from.
+    pub(super) start_dir: PathBuf,
+    /// As it was asked for. A count that was taken from the machine must not become a fixed one.
+    pub(super) shards: usize,
+}
 
 /// A row is a help line, then `field: Type = "name" | "alias", kind, "default", access;`.
 macro_rules! settings {
@@ -66,7 +83,6 @@ macro_rules! settings {
                 show: |config| $kind.show(&config.$field),
                 assign: |config, text| $kind.parse(text, &config.$field).map(|value| config.$field = value),
                 hint: || Kind::<$type>::hint(&$kind),
-                takes_many_words: || Kind::<$type>::takes_many_words(&$kind),
             },
         }),+];
     };

@@ -20,10 +20,6 @@ impl Kind<Vec<f64>> for Percentiles {
     fn hint(&self) -> String {
         "percentile ...".to_owned()
     }
-
-    fn takes_many_words(&self) -> bool {
-        true
-    }
 }
 
 /// Save a snapshot once `seconds` have passed and at least `changes` writes were made.
@@ -51,10 +47,6 @@ impl Kind<Vec<SavePoint>> for SavePoints {
 
     fn hint(&self) -> String {
         "seconds changes ...".to_owned()
-    }
-
-    fn takes_many_words(&self) -> bool {
-        true
     }
 }
 
@@ -101,10 +93,6 @@ impl Kind<Vec<BindAddress>> for BindAddresses {
 
     fn hint(&self) -> String {
         "address ...".to_owned()
-    }
-
-    fn takes_many_words(&self) -> bool {
-        true
     }
 }
 
@@ -153,10 +141,6 @@ impl Kind<Option<Endpoint>> for HostAndPort {
 
     fn hint(&self) -> String {
         "host port".to_owned()
-    }
-
-    fn takes_many_words(&self) -> bool {
-        true
     }
 }
 
@@ -214,9 +198,5 @@ impl Kind<OutputLimits> for LimitsByClass {
 
     fn hint(&self) -> String {
         "class hard soft seconds ...".to_owned()
-    }
-
-    fn takes_many_words(&self) -> bool {
-        true
     }
 }

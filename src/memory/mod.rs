@@ -11,8 +11,8 @@ use libmimalloc_sys::{mi_malloc, mi_realloc, mi_zalloc};
 use mimalloc::MiMalloc;
 
 pub use system::{
-    Ebb, allocator_report, at_startup, collect_own_pages, forgo_huge_pages, installed, keep_code_resident,
-    note_startup, peak, purge, purge_promptly, reset_peak, resident, share_pages,
+    PeakTracker, allocator_report, at_startup, collect_own_pages, forgo_huge_pages, installed,
+    keep_code_resident, note_startup, peak, purge, purge_promptly, reset_peak, resident, share_pages,
 };
 
 /// A thread reports to the shared count in steps of this size, so that cores rarely touch it.

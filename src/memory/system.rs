@@ -12,7 +12,7 @@ use libmimalloc_sys as allocator;
 use super::used;
 
 /// A smaller fall in use is not worth a walk over the allocator's pages.
-const EBB_BYTES_MIN: usize = 2 << 20;
+const DROP_BYTES_MIN: usize = 2 << 20;
 
 /// mimalloc's `mi_option_page_max_reclaim`, which its bindings do not name.
 const PAGES_KEPT_OPTION: allocator::mi_option_t = 41;
@@ -129,14 +129,14 @@ pub fn allocator_report() -> Vec<u8> {
 
 /// Notices when use has fallen well below its highest level.
 #[derive(Default)]
-pub struct Ebb {
+pub struct PeakTracker {
     high: usize,
 }
 
-impl Ebb {
+impl PeakTracker {
     /// Says yes once for each fall by a sixteenth.
     pub fn has_fallen_to(&mut self, level: usize) -> bool {
-        let has_fallen = self.high.saturating_sub(level) > EBB_BYTES_MIN.max(self.high / 16);
+        let has_fallen = self.high.saturating_sub(level) > DROP_BYTES_MIN.max(self.high / 16);
         self.high = if has_fallen { level } else { self.high.max(level) };
         has_fallen
     }
@@ -155,9 +155,9 @@ mod tests {
     }
 
     #[test]
-    fn an_ebb_is_reported_once_and_small_waves_are_not() {
-        let mut ebb = Ebb::default();
-        let falls = [160, 155, 160, 140, 140, 135, 10].map(|megabytes| ebb.has_fallen_to(megabytes << 20));
+    fn a_drop_is_reported_once_and_small_ones_are_not() {
+        let mut peak = PeakTracker::default();
+        let falls = [160, 155, 160, 140, 140, 135, 10].map(|megabytes| peak.has_fallen_to(megabytes << 20));
         assert_eq!(falls, [false, false, false, true, false, false, true]);
     }
 }

@@ -147,6 +147,17 @@ impl<'a> FileReader<'a> {
         }
         Ok(&self.buffer[self.consumed..])
     }
+
+    /// Reads on, to tell whether the rest of the file holds no other byte.
+    pub fn has_only(&mut self, filler: u8) -> io::Result<bool> {
+        while self.peek(1)?.iter().all(|&byte| byte == filler) {
+            if self.consumed == self.buffer.len() {
+                return Ok(true);
+            }
+            self.consumed = self.buffer.len();
+        }
+        Ok(false)
+    }
 }
 
 impl io::BufRead for FileReader<'_> {

@@ -6,10 +6,9 @@ pub mod rdb;
 mod reading;
 pub mod scratch;
 pub mod snapshot;
-mod watermark;
 
+pub use aof::LoadError;
 pub use disk::{
     Completion, Disk, DiskOp, Exchange, FileId, FileReader, FileSystem, OpenMode, block_on, until,
 };
-pub use reading::{Ending, Excess, Item, LoadError, Origin, Reading};
-pub use watermark::{Stage, Watermarks};
+pub use reading::{Ending, Excess, Item, Origin, Reading};

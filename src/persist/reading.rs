@@ -4,47 +4,18 @@
 //! nothing, and opens every file at the start, so that a rewrite cannot remove one from under it.
 
 use std::collections::VecDeque;
-use std::io::{self, BufRead};
+use std::io::BufRead;
 use std::path::{Path, PathBuf};
 
 use super::aof::plain::{self, Unit};
 use super::aof::redis::RedisLog;
-use super::aof::{Frame, Layout, Manifest, ManifestError, Merge, MergeError, Tail};
-use super::rdb::{self, Checksum, RdbError, Record};
+use super::aof::{Frame, Layout, LoadError, Manifest, Merge, MergeError, Tail};
+use super::rdb::{self, Checksum, Record};
 use super::{FileReader, FileSystem};
 use crate::config::Config;
 use crate::store::value::Limits;
 
 const TABLE_BYTES_PER_KEY_MAX: u64 = 24;
-
-#[derive(Debug, thiserror::Error)]
-pub enum LoadError {
-    #[error("cannot load {}: {error}", path.display())]
-    Io { path: PathBuf, error: io::Error },
-    #[error("cannot load {}: {error}", path.display())]
-    Rdb { path: PathBuf, error: RdbError },
-    #[error("cannot load {}: {error}", path.display())]
-    Manifest { path: PathBuf, error: ManifestError },
-    #[error("cannot load {}: {reason} (at offset {offset})", path.display())]
-    Content { path: PathBuf, offset: u64, reason: String },
-    #[error("cannot load {}: it holds something other than a command (at offset {offset})", path.display())]
-    Malformed { path: PathBuf, offset: u64 },
-    #[error("{0}")]
-    Merge(#[from] MergeError),
-    #[error("{0}")]
-    Refused(String),
-}
-
-impl LoadError {
-    pub fn io(path: &Path) -> impl Fn(io::Error) -> Self {
-        move |error| Self::Io { path: path.into(), error }
-    }
-
-    pub fn is_missing_file(&self) -> bool {
-        matches!(self, Self::Io { error, .. } | Self::Merge(MergeError::Io { error, .. })
-            if error.kind() == io::ErrorKind::NotFound)
-    }
-}
 
 /// The files that hold a data set.
 #[derive(Clone, Debug)]

@@ -7,5 +7,5 @@ mod request;
 
 pub use inline::split_words;
 pub use outgoing::Outgoing;
-pub use reply::{Protocol, Reply, write_command};
+pub use reply::{Protocol, Reply, write_command, write_header};
 pub use request::{Parser, ProtocolError, Request, RequestLimits};

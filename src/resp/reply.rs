@@ -234,11 +234,12 @@ fn header(out: &mut Vec<u8>, marker: u8, number: usize) {
     match number {
         0..10 => out.extend_from_slice(&[marker, digit(1), b'\r', b'\n']),
         10..100 => out.extend_from_slice(&[marker, digit(10), digit(1), b'\r', b'\n']),
-        _ => long_header(out, marker, number),
+        _ => write_header(out, marker, number),
     }
 }
 
-fn long_header(out: &mut Vec<u8>, marker: u8, number: usize) {
+/// Opens an array or a bulk string, whose contents the caller writes.
+pub fn write_header(out: &mut Vec<u8>, marker: u8, number: usize) {
     out.push(marker);
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     out.extend_from_slice(b"\r\n");
@@ -270,5 +271,47 @@ mod tests {
         let mut out = Reply::default();
         out.error("ERR no\r\n+OK");
         assert_eq!(out.bytes, b"-ERR no  +OK\r\n");
+    }
+
+    fn drain(mut outgoing: Outgoing, random: &mut fastrand::Rng) -> Vec<u8> {
+        let mut sent = Vec::new();
+        while outgoing.left() > 0 {
+            let count = random.usize(..=outgoing.left().min(9));
+            assert_eq!(outgoing.pieces().map(<[u8]>::len).sum::<usize>(), outgoing.left());
+            sent.extend(outgoing.pieces().flatten().take(count));
+            outgoing.advance(count);
+        }
+        sent
+    }
+
+    #[test]
+    fn lending_changes_no_byte_however_replies_are_edited_and_sent() {
+        for seed in 0..500 {
+            let sent = [Reply::default(), Reply::taking_loans()].map(|mut out| {
+                let (mut random, mut sent) = (fastrand::Rng::with_seed(seed), Vec::new());
+                let mut boundary = 0;
+                for _ in 0..12 {
+                    let (start, place) = (out.bytes.len(), out.defer());
+                    for _ in 0..random.usize(..3) {
+                        let chunks = [(); 2].map(|()| Arc::new(vec![random.u8(..); random.usize(1..8)]));
+                        out.bulk_chunks(chunks.iter().map(|chunk| chunk.len()).sum(), &chunks);
+                    }
+                    out.fill(place, |out| out.array(random.usize(..200)));
+                    match random.u8(..4) {
+                        0 => out.truncate(start),
+                        1 => boundary = out.bytes.len(),
+                        2 => {
+                            let outgoing = out.take_until(std::mem::take(&mut boundary), Vec::new());
+                            sent.push(drain(outgoing, &mut random.fork()));
+                        }
+                        _ => {}
+                    }
+                }
+                let len = out.total_bytes();
+                sent.push(drain(out.take_until(out.bytes.len(), Vec::new()), &mut random));
+                (len, sent)
+            });
+            assert_eq!(sent[0], sent[1], "seed {seed}");
+        }
     }
 }

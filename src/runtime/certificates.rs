@@ -1,17 +1,15 @@
 //! Reads the certificates and the key, and makes the TLS settings of both ends from them.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use rustls::{
     CipherSuiteCommon, ClientConfig, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
     Tls12CipherSuite, version,
 };
 
-use super::identity;
+use super::identity::{self, read_certificates, unusable};
 use super::trust::{Authorities, Clients};
 use crate::config::{ClientCertificates, Config};
 
@@ -115,18 +113,6 @@ fn client(
         }
         Some(_) => Err("tls-replication needs a certificate and its key, or neither".into()),
     }
-}
-
-/// There is at least one.
-pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(unusable(path, "it holds no certificate")),
-        found => found.map_err(|error| unusable(path, error)),
-    }
-}
-
-pub fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
-    format!("cannot use {} for TLS: {reason}", path.display())
 }
 
 #[cfg(test)]

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
+use crate::client::Peer;
 use crate::config::Endpoint;
-use crate::engine::Peer;
-use crate::server::Token;
+use crate::connection::Token;
 
 const LOOK_GAP_MIN: Duration = Duration::from_micros(100);
 /// The next look comes after this part of the time that has passed, which is the most that it adds to a connect.

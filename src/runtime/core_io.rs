@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use super::connector::Connector;
 use super::{Backend, spawn};
+use crate::client::Peer;
 use crate::config::Endpoint;
-use crate::engine::{BlockingJob, Engine, Peer};
+use crate::connection::{DiskUser, Io, IoEvent, Received, Token};
+use crate::order::{BlockingJob, Engine};
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, Io, IoEvent, Received, Token};
 
 pub struct CoreIo<B> {
     backend: B,

@@ -11,11 +11,11 @@ use super::host::{self, CpuSet, Doorbell};
 use super::ring::Ring;
 use super::sockets::Listener;
 use super::tls::Tls;
-use super::{Backend, spawn};
+use super::{Backend, spawn_at_start};
 use crate::config::{IoBackend, Pinning};
-use crate::engine::Engine;
-use crate::engine::saving::COORDINATING_CORE;
-use crate::server::{Handover, Worker};
+use crate::durability::Handover;
+use crate::order::{COORDINATING_CORE, Engine};
+use crate::worker::Worker;
 
 struct CoreThread {
     engine: Arc<Engine>,
@@ -53,8 +53,7 @@ pub fn start(
             pinned_cpu: cpus.iter().cycle().nth(index).copied().filter(|_| pins),
             report: report.clone(),
         };
-        spawn(&format!("core-{index}"), move || _ = core.report.send(core.serve()))
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        spawn_at_start(&format!("core-{index}"), move || _ = core.report.send(core.serve()))?;
     }
     reports.iter().take(engine.shard_count()).collect()
 }
@@ -64,7 +63,7 @@ impl CoreThread {
     fn serve(&self) -> Result<(), String> {
         let doorbell = Arc::new(Doorbell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?);
         let (ringer, wanted) = (doorbell.clone(), self.engine.config().io_backend);
-        self.engine.cores[self.index].mailbox.set_waker(Box::new(move || ringer.ring()));
+        self.engine.cores[self.index].messages.set_waker(Box::new(move || ringer.ring()));
         if wanted != IoBackend::Epoll {
             let Err(error) = self.serve_on_ring(&doorbell) else { return Ok(()) };
             let reason = format!("cannot use io_uring: {error}; {}", remedy(&error));

@@ -12,7 +12,7 @@ use glommio::{Latency, LocalExecutor, LocalExecutorBuilder, Placement, Shares};
 
 use super::Backend;
 use super::core_io::CoreIo;
-use crate::server::Worker;
+use crate::worker::Worker;
 
 /// Against the foreground's 1000, when both have work.
 const BACKGROUND_SHARES: usize = 500;
@@ -80,7 +80,7 @@ async fn run_background<B: Backend>(shared: Rc<Shared<B>>) {
                 let may_go_on = worker.background_step(io);
                 if !may_go_on
                     || io.has_events()
-                    || worker.is_poked()
+                    || worker.is_woken()
                     || started.elapsed() > BACKGROUND_STRETCH
                 {
                     break;

@@ -13,7 +13,6 @@ use x509_cert::ext::pkix::{AuthorityKeyIdentifier, SubjectKeyIdentifier};
 use x509_cert::spki::ObjectIdentifier;
 use x509_cert::{Certificate, TbsCertificate, Version};
 
-use super::certificates::{read_certificates, unusable};
 use super::handshakes::KEY_KINDS;
 use super::trust::check_dates;
 
@@ -90,4 +89,16 @@ fn has_issued(issuer: &TbsCertificate, certificate: &TbsCertificate) -> bool {
     let offered = issuer.get_extension::<SubjectKeyIdentifier>().ok().flatten();
     let keys = wanted.and_then(|(_, wanted)| wanted.key_identifier).zip(offered);
     issuer.subject() == certificate.issuer() && keys.is_none_or(|(wanted, (_, offered))| wanted == offered.0)
+}
+
+/// There is at least one.
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(found) if found.is_empty() => Err(unusable(path, "it holds no certificate")),
+        found => found.map_err(|error| unusable(path, error)),
+    }
+}
+
+pub fn unusable(path: &Path, reason: impl std::fmt::Display) -> String {
+    format!("cannot use {} for TLS: {reason}", path.display())
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{sockets, spawn};
-use crate::engine::Engine;
-use crate::server::metrics;
+use super::{sockets, spawn_at_start};
+use crate::admin::metrics;
+use crate::order::Engine;
 
 const REQUEST_BYTES_MAX: usize = 8 << 10;
 /// For a whole exchange. It is the longest that a stalled client can delay the next.
@@ -18,7 +18,7 @@ pub fn start(engine: &Arc<Engine>) -> Result<(), String> {
     let config = engine.config();
     for listener in sockets::listen_on_port(config.metrics_port, &config)? {
         let (engine, listener) = (engine.clone(), TcpListener::from(listener));
-        spawn("metrics", move || {
+        spawn_at_start("metrics", move || {
             for stream in listener.incoming() {
                 match stream.map(|stream| answer(&engine, stream)) {
                     Ok(Ok(())) => {}
@@ -26,8 +26,7 @@ pub fn start(engine: &Arc<Engine>) -> Result<(), String> {
                     Err(_) => thread::sleep(sockets::ACCEPT_PAUSE),
                 }
             }
-        })
-        .map_err(|error| format!("cannot start a thread: {error}"))?;
+        })?;
     }
     Ok(())
 }

@@ -31,13 +31,17 @@ use std::time::Duration;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use crate::client::Peer;
+use crate::cluster::load_node_id;
+use crate::command::acl::load_access;
 use crate::config::{Config, SHARDS_MAX};
-use crate::engine::saving::Shutdown;
-use crate::engine::{Engine, Peer};
+use crate::connection::{DiskUser, IoEvent, Received, Token};
+use crate::durability::{self, Handover, HasDurability, Shutdown, recover, request_shutdown};
+use crate::order::Engine;
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
-use crate::server::{self, DiskUser, Handover, IoEvent, Received, Token};
 use crate::time::Clock;
+use crate::worker::new_engine;
 use files::RealFiles;
 
 pub use supervisor::is_supervised;
@@ -95,12 +99,11 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     footprint::fit_pages(&config);
     let tls = certificates::settings(&config)?;
     let listeners = sockets::listen(&config)?;
-    let engine =
-        server::new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
+    let engine = new_engine(config, Clock::system(), Arc::new(RealFiles::default()), fastrand::u64(..));
 
-    crate::command::load_access(&engine)?;
+    load_access(&engine)?;
     claim_files(&engine)?;
-    crate::command::load_node_id(&engine)?;
+    load_node_id(&engine)?;
     let handover = Handover::default();
     watch_signals(&engine).map_err(|error| format!("cannot watch for signals: {error}"))?;
     cores::start(&engine, listeners, tls, &handover)?;
@@ -112,18 +115,16 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
     }
     metrics::start(&engine)?;
     let purging = engine.clone();
-    spawn("purger", move || footprint::watch(&purging))
-        .map_err(|error| format!("cannot start a thread: {error}"))?;
+    spawn_at_start("purger", move || footprint::watch(&purging))?;
 
     let loading = engine.clone();
-    spawn("loader", move || match server::load::recover(&loading) {
+    spawn_at_start("loader", move || match recover(&loading) {
         Ok(recovered) => {
             *handover.lock() = Some(recovered);
-            loading.poke_all();
+            loading.wake_all();
         }
-        Err(error) => loading.saving.end(Err(error.to_string())),
-    })
-    .map_err(|error| format!("cannot start a thread: {error}"))?;
+        Err(error) => loading.durability().end(Err(error.to_string())),
+    })?;
     Ok(engine)
 }
 
@@ -131,18 +132,20 @@ fn start(mut config: Config) -> Result<Arc<Engine>, String> {
 fn claim_files(engine: &Engine) -> Result<(), String> {
     let config = engine.config();
     for _ in 0..50 {
-        if engine.claim_files(&config).is_ok() {
+        if durability::claim_files(engine, &config).is_ok() {
             break;
         }
         thread::sleep(Duration::from_millis(10));
     }
-    engine.claim_files(&config)
+    durability::claim_files(engine, &config)
 }
 
 fn fit_descriptors(config: &mut Config) {
-    if let Err(room) = crate::usage::make_room_for_clients(config.maxclients, config.shards) {
-        config.maxclients = room;
-        tracing::warn!("maxclients is lowered to {room}, since no more files may be open: raise ulimit -Hn");
+    if let Err(capacity) = crate::usage::raise_limit_for_clients(config.maxclients, config.shards) {
+        config.maxclients = capacity;
+        tracing::warn!(
+            "maxclients is lowered to {capacity}, since no more files may be open: raise ulimit -Hn"
+        );
     }
 }
 
@@ -150,7 +153,11 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
     thread::Builder::new().name(name.into()).stack_size(STACK_BYTES).spawn(work).map(drop)
 }
 
+fn spawn_at_start(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    spawn(name, work).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
 fn watch_signals(engine: &Arc<Engine>) -> std::io::Result<()> {
     let (mut signals, engine) = (Signals::new([SIGTERM, SIGINT])?, engine.clone());
-    spawn("signals", move || signals.forever().for_each(|_| engine.request_shutdown(Shutdown::default())))
+    spawn("signals", move || signals.forever().for_each(|_| request_shutdown(&engine, Shutdown::default())))
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
+use crate::client::Peer;
 use crate::config::{BindAddress, Config, system_reason};
-use crate::engine::Peer;
 
 /// After a failed accept, as when descriptors run out, trying again at once would spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

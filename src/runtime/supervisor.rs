@@ -7,7 +7,8 @@ use std::time::Duration;
 use std::{env, io, thread};
 
 use crate::config::{Config, Supervision};
-use crate::engine::Engine;
+use crate::durability::HasDurability;
+use crate::order::Engine;
 
 const SOCKET_VARIABLE: &str = "NOTIFY_SOCKET";
 const LOADING_POLL: Duration = Duration::from_millis(20);
@@ -19,7 +20,7 @@ pub fn is_supervised(config: &Config) -> bool {
 
 /// Waits for the end, reporting on the way.
 pub(super) fn attend(engine: &Engine) -> Result<(), String> {
-    let (config, saving) = (engine.config(), &engine.saving);
+    let (config, saving) = (engine.config(), engine.durability());
     if !is_supervised(&config) {
         if config.supervised == Supervision::Systemd {
             tracing::warn!(
@@ -29,7 +30,7 @@ pub(super) fn attend(engine: &Engine) -> Result<(), String> {
         return saving.wait_for_end();
     }
     report("STATUS=Loading the data\n");
-    while saving.is_loading() && saving.ending().is_none() {
+    while engine.status.is_loading() && saving.ending().is_none() {
         thread::sleep(LOADING_POLL);
     }
     if saving.ending().is_none() {

@@ -49,11 +49,11 @@ impl Throttle {
             self.window_start = Some(now);
             self.lines.clear();
         }
-        let has_room = match self.lines.get(cause) {
+        let has_space = match self.lines.get(cause) {
             Some(&lines) => lines < LINES_PER_CAUSE_MAX,
             None => self.lines.len() < CAUSES_MAX,
         };
-        if !has_room {
+        if !has_space {
             self.left_out += 1;
             return None;
         }

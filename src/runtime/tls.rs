@@ -11,10 +11,10 @@ use smallvec::SmallVec;
 
 use super::certificates::TlsSettings;
 use super::{Backend, handshakes, throttle};
-use crate::engine::Peer;
+use crate::client::Peer;
+use crate::connection::{DiskUser, IoEvent, Received, Token};
 use crate::persist::DiskOp;
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, IoEvent, Received, Token};
 
 /// The id of a buffer of plain text, which belongs to no back end.
 const DECRYPTED: u16 = u16::MAX;

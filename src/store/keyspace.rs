@@ -231,11 +231,16 @@ impl Keyspace {
     }
 
     /// Visits about this share of the keys that eviction may choose from, with their databases and hashes.
-    pub fn survey(&mut self, share: f64, volatile_only: bool, mut visit: impl FnMut(usize, &Entry, u64)) {
+    pub fn sample_share(
+        &mut self,
+        share: f64,
+        volatile_only: bool,
+        mut visit: impl FnMut(usize, &Entry, u64),
+    ) {
         for (db, Database { table, .. }) in self.databases.iter_mut().enumerate() {
             let wanted = (table.candidates(volatile_only) as f64 * share).ceil() as usize;
             if wanted > 0 {
-                table.survey(wanted, volatile_only, |entry, hash| visit(db, entry, hash));
+                table.sample_share(wanted, volatile_only, |entry, hash| visit(db, entry, hash));
             }
         }
     }

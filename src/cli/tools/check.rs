@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::dataset::{Dataset, Location};
 use super::repair::{self, Change};
-use super::subject::{Location, Subject};
 use super::{Failure, LastWrite};
 use crate::persist::aof::{MergeError, Tail, frame};
 use crate::persist::{Excess, Item, LoadError, Origin};
@@ -44,15 +44,15 @@ struct Contents {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let subject = Subject::locate(&options.location)?;
+    let dataset = Dataset::locate(&options.location)?;
     let mut reports = vec![match options.repair {
-        true => examine_and_repair(&subject)?,
-        false => subject
-            .with_origin(|origin| examine(&subject, origin))
-            .or_else(|error| subject.origin().map(|origin| Report::failed(origin, &*error)))?,
+        true => examine_and_repair(&dataset)?,
+        false => dataset
+            .with_origin(|origin| examine(&dataset, origin))
+            .or_else(|error| dataset.origin().map(|origin| Report::failed(origin, &*error)))?,
     }];
-    if let Some(dump) = subject.dump().filter(|_| !matches!(reports[0].origin, Origin::Dump(_))) {
-        reports.push(examine(&subject, &dump).unwrap_or_else(|error| Report::failed(dump, &*error)));
+    if let Some(dump) = dataset.dump().filter(|_| !matches!(reports[0].origin, Origin::Dump(_))) {
+        reports.push(examine(&dataset, &dump).unwrap_or_else(|error| Report::failed(dump, &*error)));
     }
     let mut out = io::stdout().lock();
     if options.location.json {
@@ -63,12 +63,12 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     reports.into_iter().find_map(|report| report.error).map_or(Ok(()), |error| Err(error.into()))
 }
 
-fn examine_and_repair(subject: &Subject) -> Result<Report, Failure> {
-    let origin = subject.origin()?;
-    repair::keep_servers_out(subject)?;
+fn examine_and_repair(dataset: &Dataset) -> Result<Report, Failure> {
+    let origin = dataset.origin()?;
+    repair::keep_servers_out(dataset)?;
     let mut changes = repair::restore_segments(&origin)?;
     let examined =
-        || examine(subject, &origin).unwrap_or_else(|error| Report::failed(origin.clone(), &*error));
+        || examine(dataset, &origin).unwrap_or_else(|error| Report::failed(origin.clone(), &*error));
     let mut report = examined();
     if !report.cuts.is_empty() {
         for cut in &report.cuts {
@@ -80,9 +80,9 @@ fn examine_and_repair(subject: &Subject) -> Result<Report, Failure> {
 }
 
 /// Damage that a cut would remove is part of the report; any other is an error.
-fn examine(subject: &Subject, origin: &Origin) -> Result<Report, Failure> {
+fn examine(dataset: &Dataset, origin: &Origin) -> Result<Report, Failure> {
     let mut frame_ends = BTreeMap::<PathBuf, u64>::new();
-    let loaded = subject.load(origin, |item| {
+    let loaded = dataset.load(origin, |item| {
         if let Item::Frame(frame) = item {
             let end = frame.offset + (frame::HEADER_BYTES + frame.effects.len()) as u64;
             match frame_ends.get_mut(frame.path) {
@@ -162,11 +162,8 @@ impl Report {
         self.changes.iter().try_for_each(|change| writeln!(out, "  {change}"))?;
         let who = if self.error.is_some() { "--repair" } else { "A start" };
         for Excess { path, offset, bytes } in &self.cuts {
-            writeln!(
-                out,
-                "  {who} would drop the last {bytes} bytes of {}, from offset {offset}",
-                path.display()
-            )?;
+            let path = path.display();
+            writeln!(out, "  {who} would drop the last {bytes} bytes of {path}, from offset {offset}")?;
         }
         if let Some((first, synced)) = self.lost {
             writeln!(out, "  That loses every write from {first} on; those up to {synced} had been synced")?;

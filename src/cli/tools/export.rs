@@ -9,14 +9,14 @@ use std::time::UNIX_EPOCH;
 
 use serde_json::json;
 
-use super::repair::sync_parent;
-use super::subject::{Location, Subject, cut_time};
+use super::dataset::{Dataset, Location, cut_time};
 use super::{Failure, LastWrite};
+use crate::config::sync_parent;
+use crate::durability::{Loader, save_now};
 use crate::persist::aof::Layout;
 use crate::persist::aof::plain::each_command;
 use crate::persist::{Item, LoadError, Origin};
 use crate::resp::write_command;
-use crate::server::load::Loader;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -100,18 +100,16 @@ impl Limit {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let subject = Subject::locate(&options.location)?;
-    let output = checked_output(&subject, &options.output)?;
+    let dataset = Dataset::locate(&options.location)?;
+    let output = checked_output(&dataset, &options.output)?;
     let is_rdb =
         options.format.map_or(output.extension() == Some("rdb".as_ref()), |format| format == Format::Rdb);
     let mut source = PathBuf::new();
-    let (last, skipped) = subject.with_origin(|origin| {
+    let (last, skipped) = dataset.with_origin(|origin| {
         source = origin.path();
         let base = if let Origin::Log(_, manifest) = origin { manifest.base } else { None };
         if base.is_none() && options.until.is_some() {
-            return Err(
-                format!("--until needs a Holdfast log, and {} is none", origin.path().display()).into()
-            );
+            return Err(format!("--until needs a Holdfast log, and {} is none", source.display()).into());
         }
         let limit = Limit {
             until: options.until,
@@ -120,9 +118,9 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         };
         // An RDB alone is an AOF too.
         if is_rdb || base.is_none() {
-            write_rdb(&subject, origin, limit, &output)
+            write_rdb(&dataset, origin, limit, &output)
         } else {
-            write_aof(&subject, origin, limit, &output).map(|last| (last, 0))
+            write_aof(&dataset, origin, limit, &output).map(|last| (last, 0))
         }
     })?;
     let (bytes, path) = (output.metadata()?.len(), output.to_string_lossy());
@@ -131,13 +129,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         let report = json!({ "path": path, "source": source.to_string_lossy(), "format": format, "bytes": bytes, "skipped_writes": skipped, "last_write": last.map(LastWrite::to_json) });
         writeln!(io::stdout(), "{report:#}")?;
     } else {
-        let last = last.map(|last| format!(", up to {last}"));
-        writeln!(
-            io::stdout(),
-            "Wrote {path} from {}: {bytes} bytes{}",
-            source.display(),
-            last.unwrap_or_default()
-        )?;
+        let last = last.map(|last| format!(", up to {last}")).unwrap_or_default();
+        writeln!(io::stdout(), "Wrote {path} from {}: {bytes} bytes{last}", source.display())?;
         if skipped > 0 {
             writeln!(io::stdout(), "Writes that could not be applied, and are left out: {skipped}")?;
         }
@@ -149,41 +142,36 @@ fn unwritable(path: &Path) -> impl Fn(io::Error) -> String {
     move |error| format!("cannot write {}: {error}", path.display())
 }
 
-fn checked_output(subject: &Subject, output: &Path) -> Result<PathBuf, Failure> {
+fn checked_output(dataset: &Dataset, output: &Path) -> Result<PathBuf, Failure> {
     let absolute = std::path::absolute(output).map_err(unwritable(output))?;
     let directory = absolute.parent().unwrap_or(&absolute).canonicalize().map_err(unwritable(output))?;
-    let is_inside = directory == subject.config.dir || directory == Layout::new(&subject.config).directory;
-    if is_inside && subject.is_directory() {
-        return Err(format!(
-            "{} is in the data directory: name a file elsewhere with --output",
-            output.display()
-        )
-        .into());
+    let is_inside = directory == dataset.config.dir || directory == Layout::new(&dataset.config).directory;
+    let shown = output.display();
+    if is_inside && dataset.is_directory() {
+        return Err(format!("{shown} is in the data directory: name a file elsewhere with --output").into());
     }
     if absolute.symlink_metadata().is_ok() {
-        return Err(
-            format!("{} exists: remove it, or name another file with --output", output.display()).into()
-        );
+        return Err(format!("{shown} exists: remove it, or name another file with --output").into());
     }
     Ok(absolute)
 }
 
 /// Returns the last write, and how many writes were skipped.
 fn write_rdb(
-    subject: &Subject,
+    dataset: &Dataset,
     origin: &Origin,
     mut limit: Limit,
     output: &Path,
 ) -> Result<(Option<LastWrite>, u64), Failure> {
-    let loaded = subject.load(origin, |item| limit.admits(item))?;
+    let loaded = dataset.load(origin, |item| limit.admits(item))?;
     let last = loaded.pass.sound()?;
     limit.check(last)?;
-    Loader::new(&loaded.engine).hold(|ctx| ctx.save_now(output)).map_err(unwritable(output))?;
+    Loader::new(&loaded.engine).hold(|ctx| save_now(ctx, output)).map_err(unwritable(output))?;
     Ok((last, loaded.replay.writes_skipped))
 }
 
 fn write_aof(
-    subject: &Subject,
+    dataset: &Dataset,
     origin: &Origin,
     mut limit: Limit,
     output: &Path,
@@ -195,7 +183,7 @@ fn write_aof(
     let write = || -> Result<_, Failure> {
         let mut outcome = Ok(());
         let mut base = Some(base);
-        let pass = subject.read(origin, |item, _| {
+        let pass = dataset.read(origin, |item, _| {
             let is_wanted = limit.admits(&item);
             outcome = match item {
                 _ if !is_wanted => Ok(()),

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 
 use serde_json::json;
 
-use super::subject::{Location, Subject};
+use super::dataset::{Dataset, Location};
 use super::{Failure, time_text};
 use crate::number::parse_i64;
 use crate::persist::aof::plain::each_command;
@@ -23,14 +23,14 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let (mut subject, mut out) = (Subject::locate(&options.location)?, BufWriter::new(io::stdout().lock()));
+    let (mut dataset, mut out) = (Dataset::locate(&options.location)?, BufWriter::new(io::stdout().lock()));
     // A bar would garble commands that go to the same terminal.
-    subject.shows_progress = !io::stdout().is_terminal() || matches!(subject.origin()?, Origin::Dump(_));
-    subject.with_origin(|origin| match origin {
-        Origin::Dump(_) => Census::take(&subject, origin, options.top)?
+    dataset.shows_progress = !io::stdout().is_terminal() || matches!(dataset.origin()?, Origin::Dump(_));
+    dataset.with_origin(|origin| match origin {
+        Origin::Dump(_) => Census::take(&dataset, origin, options.top)?
             .print(options.location.json, &mut out)
             .map_err(Failure::from),
-        _ => print_commands(&subject, origin, options.location.json, &mut out),
+        _ => print_commands(&dataset, origin, options.location.json, &mut out),
     })?;
     Ok(out.flush()?)
 }
@@ -48,13 +48,13 @@ fn json_bytes(bytes: &[u8]) -> serde_json::Value {
 }
 
 fn print_commands(
-    subject: &Subject,
+    dataset: &Dataset,
     origin: &Origin,
     as_json: bool,
     out: &mut impl Write,
 ) -> Result<(), Failure> {
     let (mut db, mut time, mut outcome) = (0, None, Ok(()));
-    let pass = subject.read(origin, |item, _| {
+    let pass = dataset.read(origin, |item, _| {
         let (sequence, commands) = match item {
             Item::Frame(frame) => {
                 (db, time) = (0, Some(frame.time));
@@ -117,7 +117,7 @@ struct Census {
 }
 
 impl Census {
-    fn take(subject: &Subject, origin: &Origin, top: usize) -> Result<Self, Failure> {
+    fn take(dataset: &Dataset, origin: &Origin, top: usize) -> Result<Self, Failure> {
         let (mut census, mut open) = (Self::default(), None::<(Key, u64)>);
         let top = if top == 0 { usize::MAX } else { top };
         // A key ends where the next item starts.
@@ -125,7 +125,7 @@ impl Census {
             open.into_iter()
                 .for_each(|(key, start)| census.add(Key { bytes: end.saturating_sub(start), ..key }, top));
         };
-        let pass = subject.read(origin, |item, position| {
+        let pass = dataset.read(origin, |item, position| {
             close(open.take(), position);
             if let Item::Record(Record::Key { db, key, value, deadline, .. }) = item {
                 let kind =

@@ -4,14 +4,13 @@
 
 mod check;
 mod completions;
+mod dataset;
 mod doctor;
 mod export;
 mod inspect;
 mod repair;
-mod subject;
 
 use std::ffi::OsString;
-use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
 use clap::{CommandFactory, Parser};
@@ -42,16 +41,13 @@ pub(super) fn is_named(word: &OsString) -> bool {
 }
 
 pub(super) fn run() -> Result<(), Failure> {
-    let outcome = match Tool::parse() {
+    match Tool::parse() {
         Tool::Check(options) => check::run(&options),
         Tool::Export(options) => export::run(&options),
         Tool::Inspect(options) => inspect::run(&options),
         Tool::Doctor(options) => doctor::run(&options),
         Tool::Completions(options) => completions::run(&options),
-    };
-    // A reader that stops early, such as `head`, is no failure.
-    let is_unread = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
-    outcome.or_else(|error| if error.downcast_ref().is_some_and(is_unread) { Ok(()) } else { Err(error) })
+    }
 }
 
 /// Unix milliseconds in the form of RFC 3339.

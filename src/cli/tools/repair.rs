@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::Failure;
-use super::subject::Subject;
+use super::dataset::Dataset;
+use crate::config::sync_parent;
 use crate::persist::aof::frame;
 use crate::persist::{Excess, FileSystem, Origin};
 
@@ -29,19 +30,12 @@ impl fmt::Display for Change {
                 backup.display()
             ),
             Self::Header { path, backup } => {
-                write!(
-                    f,
-                    "Wrote the header of {} again; the original is {}",
-                    path.display(),
-                    backup.display()
-                )
+                let (path, backup) = (path.display(), backup.display());
+                write!(f, "Wrote the header of {path} again; the original is {backup}")
             }
             Self::Recreated(path) => {
-                write!(
-                    f,
-                    "Put an empty segment in the place of {}: the writes that it held are lost",
-                    path.display()
-                )
+                let path = path.display();
+                write!(f, "Put an empty segment in the place of {path}: the writes that it held are lost")
             }
         }
     }
@@ -62,9 +56,9 @@ impl Change {
 }
 
 /// Takes the claim that a server holds on its log, until this process ends.
-pub fn keep_servers_out(subject: &Subject) -> Result<(), Failure> {
-    let config = &subject.config;
-    match subject.files.claim(&config.dir, &config.log_claim())? {
+pub fn keep_servers_out(dataset: &Dataset) -> Result<(), Failure> {
+    let config = &dataset.config;
+    match dataset.files.claim(&config.dir, &config.log_claim())? {
         true => Ok(()),
         false => Err(format!("a server is using {}: stop it before a repair", config.dir.display()).into()),
     }
@@ -72,10 +66,6 @@ pub fn keep_servers_out(subject: &Subject) -> Result<(), Failure> {
 
 fn failure(path: &Path) -> impl Fn(io::Error) -> Failure {
     move |error| format!("cannot repair {}: {error}", path.display()).into()
-}
-
-pub fn sync_parent(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all().or_else(crate::config::excuse_directory_sync)
 }
 
 /// Never replaces an earlier backup.

@@ -5,11 +5,10 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use crate::access::{DEFAULT_USER, RuleError, User, Users, has_spaces, join_selectors};
 use crate::command::prelude::*;
-use crate::command::renaming;
 use crate::config::{self, Config, Line, system_reason};
-use crate::engine::Engine;
-use crate::engine::acl::{DEFAULT_USER, RuleError, User, Users, has_spaces, join_selectors};
+use crate::order::Engine;
 use crate::persist::{Disk, FileReader, FileSystem, block_on};
 
 /// Far more than any list of users needs. A larger file is some other file.
@@ -28,10 +27,10 @@ fn define(engine: &Engine, users: &mut Users, words: &[&[u8]]) -> Result<(), Str
     if users.contains_key(*name) {
         return Err(format!("Duplicate user '{}' found", name.escape_ascii()));
     }
-    let mut user = User::new(engine, name);
+    let mut user = User::new(engine.acl_rules(), name);
     let rules = join_selectors(rules).or(Err("Unmatched parenthesis in selector definition"))?;
     for (number, rule) in (1..).zip(rules) {
-        user.apply(engine, &rule).map_err(|error| match error {
+        user.apply(engine.acl_rules(), &rule).map_err(|error| match error {
             RuleError::UnknownName => {
                 format!("Error in applying operation '{}': {error}", rule.escape_ascii())
             }
@@ -109,7 +108,7 @@ pub fn update_user_lines(engine: &Engine, config: &mut Config) {
 /// Sets up the users, and checks the renamed commands, before any client is served.
 pub fn load_access(engine: &Engine) -> Result<(), String> {
     let config = engine.config();
-    renaming::check(&config)?;
+    engine.commands.check_renames(&config)?;
     let users = match (path_in(&config), config.users.first()) {
         (Some(_), Some(line)) => {
             return Err(format!("{}: define users either here or in aclfile, not in both", line.place));

@@ -4,26 +4,26 @@ mod file;
 
 pub use file::{load_access, update_user_lines};
 
+use super::help;
 use super::prelude::*;
-use super::{help, resolve, table};
-use crate::engine::Categories;
-use crate::engine::acl::{DEFAULT_USER, Selector, User, has_spaces, join_selectors};
+use crate::access::{DEFAULT_USER, Selector, User, has_spaces, join_selectors};
+use crate::request::Categories;
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::container("acl").doc("6.0.0", "Manages users and their permissions."),
-    Command::new("acl|setuser", -3, setuser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Creates a user or changes one, by rules."),
-    Command::new("acl|deluser", -3, deluser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Deletes users and closes their connections."),
-    Command::new("acl|getuser", 3, getuser, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Describes a user."),
-    Command::new("acl|list", 2, list, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the rules of every user."),
-    Command::new("acl|users", 2, users, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the names of the users."),
-    Command::new("acl|whoami", 2, whoami, "noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the connection's user."),
-    Command::new("acl|cat", -2, cat, "noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the categories, or the commands in one."),
-    Command::new("acl|genpass", -2, genpass, "noscript loading stale", Keys::NONE).doc("6.0.0", "Makes a random password."),
-    Command::new("acl|log", -2, log, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the latest refusals, or forgets them."),
-    Command::new("acl|dryrun", -4, dryrun, "admin noscript loading stale", Keys::NONE).doc("7.0.0", "Says whether a user may run a command."),
-    Command::new("acl|load", 2, file::load, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Replaces the users with those in the ACL file."),
-    Command::new("acl|save", 2, file::save, "admin noscript loading stale answers_later", Keys::NONE).doc("6.0.0", "Writes the users to the ACL file."),
+pub const COMMANDS: &[Row] = &[
+    Row::container("acl").doc("6.0.0", "Manages users and their permissions."),
+    Row::new("acl|setuser", -3, setuser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Creates a user or changes one, by rules."),
+    Row::new("acl|deluser", -3, deluser, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Deletes users and closes their connections."),
+    Row::new("acl|getuser", 3, getuser, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Describes a user."),
+    Row::new("acl|list", 2, list, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the rules of every user."),
+    Row::new("acl|users", 2, users, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the names of the users."),
+    Row::new("acl|whoami", 2, whoami, "noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the connection's user."),
+    Row::new("acl|cat", -2, cat, "noscript loading stale", Keys::NONE).doc("6.0.0", "Lists the categories, or the commands in one."),
+    Row::new("acl|genpass", -2, genpass, "noscript loading stale", Keys::NONE).doc("6.0.0", "Makes a random password."),
+    Row::new("acl|log", -2, log, "admin noscript loading stale", Keys::NONE).doc("6.0.0", "Gives the latest refusals, or forgets them."),
+    Row::new("acl|dryrun", -4, dryrun, "admin noscript loading stale", Keys::NONE).doc("7.0.0", "Says whether a user may run a command."),
+    Row::new("acl|load", 2, file::load, "admin noscript loading stale all_shards", Keys::NONE).doc("6.0.0", "Replaces the users with those in the ACL file."),
+    Row::new("acl|save", 2, file::save, "admin noscript loading stale answers_later", Keys::NONE).doc("6.0.0", "Writes the users to the ACL file."),
     help::row("acl|help", "6.0.0"),
 ];
 
@@ -37,9 +37,10 @@ fn setuser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let rules = join_selectors(args.from(3)).map_err(|start| {
         CommandError::quoting(&[b"Unmatched parenthesis in acl selector starting at '", start, b"'."])
     })?;
-    let mut user = engine.acl.user(name).map_or_else(|| User::new(engine, name), |user| User::clone(&user));
+    let mut user =
+        engine.acl.user(name).map_or_else(|| User::new(engine.acl_rules(), name), |user| User::clone(&user));
     for rule in rules {
-        user.apply(engine, &rule).map_err(|error| {
+        user.apply(engine.acl_rules(), &rule).map_err(|error| {
             CommandError::quoting(&[
                 b"Error in ACL SETUSER modifier '",
                 &rule,
@@ -109,14 +110,14 @@ fn whoami(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn cat(_: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn cat(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     match args.from(2) {
         [] => out.bulks(Categories::all().names().collect::<Vec<_>>()),
         [name] => {
             let unknown =
                 || CommandError::quoting(&[b"Unknown category '", &name[..name.len().min(128)], b"'"]);
             let category = Categories::named(name).ok_or_else(unknown)?;
-            let members = table::rows().filter(|row| row.categories().contains(category));
+            let members = ctx.engine.commands.rows().filter(|row| row.categories().contains(category));
             out.bulks(members.map(|row| row.name).collect::<Vec<_>>());
         }
         _ => return Err(CommandError::bad_subcommand(args)),
@@ -183,7 +184,10 @@ fn dryrun(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let not_found = |kind: &[u8], name| CommandError::quoting(&[kind, b" '", name, b"' not found"]);
     let user = ctx.engine.acl.user(args[2]).ok_or_else(|| not_found(b"User", args[2]))?;
     let words = Args(args.from(3));
-    let command = resolve(words)
+    let command = ctx
+        .engine
+        .commands
+        .resolve(words)
         .map_err(|(row, error)| if row.is_some() { error } else { not_found(b"Command", words[0]) })?;
     match user.check(command, words) {
         Ok(()) => out.ok(),

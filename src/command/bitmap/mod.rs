@@ -12,14 +12,14 @@ use crate::store::value::{Str, Text};
 const BITOP_KEYS: &[Keys] = &[Keys::At(2, Access::WRITE), Keys::Range(3, -1, 1, Access::READ)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("getbit", 3, getbit, "readonly fast", Keys::READ).doc("2.2.0", "Reads one bit."),
-    Command::new("setbit", 4, setbit, "write denyoom", Keys::READ_WRITE).doc("2.2.0", "Sets or clears one bit."),
-    Command::new("bitcount", -2, bitcount, "readonly", Keys::READ).doc("2.6.0", "Counts the bits that are set."),
-    Command::new("bitpos", -3, bitpos, "readonly", Keys::READ).doc("2.8.7", "Finds the first bit that is set, or clear."),
-    Command::new("bitop", -4, bitop, "write denyoom", BITOP_KEYS).doc("2.6.0", "Combines strings bit by bit and stores the result."),
-    Command::new("bitfield", -2, field::bitfield, "write denyoom", Keys::READ_WRITE).doc("3.2.0", "Reads and changes integers at any bit offset."),
-    Command::new("bitfield_ro", -2, field::bitfield_ro, "readonly fast", Keys::READ).doc("6.0.0", "Reads integers at any bit offset."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("getbit", 3, getbit, "readonly fast", Keys::READ).doc("2.2.0", "Reads one bit."),
+    Row::new("setbit", 4, setbit, "write denyoom", Keys::READ_WRITE).doc("2.2.0", "Sets or clears one bit."),
+    Row::new("bitcount", -2, bitcount, "readonly", Keys::READ).doc("2.6.0", "Counts the bits that are set."),
+    Row::new("bitpos", -3, bitpos, "readonly", Keys::READ).doc("2.8.7", "Finds the first bit that is set, or clear."),
+    Row::new("bitop", -4, bitop, "write denyoom", BITOP_KEYS).doc("2.6.0", "Combines strings bit by bit and stores the result."),
+    Row::new("bitfield", -2, field::bitfield, "write denyoom", Keys::READ_WRITE).doc("3.2.0", "Reads and changes integers at any bit offset."),
+    Row::new("bitfield_ro", -2, field::bitfield_ro, "readonly fast", Keys::READ).doc("6.0.0", "Reads integers at any bit offset."),
 ];
 
 const SETBIT: Event = Event::string("setbit");

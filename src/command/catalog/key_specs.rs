@@ -2,7 +2,7 @@
 
 use super::statuses;
 use crate::command::prelude::*;
-use crate::engine::Flags;
+use crate::request::Flags;
 
 // A row says only whether a key is written. These tell the kinds of write apart; the rest update in place.
 const DELETING: &str = "blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin getdel hdel lmove lmpop lpop \

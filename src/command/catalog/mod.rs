@@ -2,20 +2,20 @@
 
 mod key_specs;
 
+use super::help;
 use super::prelude::*;
-use super::{help, renaming, table};
-use crate::engine::{Categories, Flags, Group};
 use crate::glob;
+use crate::request::{Categories, Flags, Group, is_hidden};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("command", -1, info, "loading stale", Keys::NONE).doc("2.8.13", "Describes every command."),
-    Command::new("command|count", 2, count, "loading stale", Keys::NONE).doc("2.8.13", "Counts the commands."),
-    Command::new("command|info", -2, info, "loading stale", Keys::NONE).doc("2.8.13", "Gives the arity, flags and keys of commands."),
-    Command::new("command|docs", -2, docs, "loading stale", Keys::NONE).doc("7.0.0", "Says what commands do."),
-    Command::new("command|list", -2, list, "loading stale", Keys::NONE).doc("7.0.0", "Lists the names of commands."),
-    Command::new("command|getkeys", -3, getkeys::<false>, "loading stale", Keys::NONE).doc("2.8.13", "Finds the keys in a command."),
-    Command::new("command|getkeysandflags", -3, getkeys::<true>, "loading stale", Keys::NONE).doc("7.0.0", "Finds the keys in a command, and what it does with them."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("command", -1, info, "loading stale", Keys::NONE).doc("2.8.13", "Describes every command."),
+    Row::new("command|count", 2, count, "loading stale", Keys::NONE).doc("2.8.13", "Counts the commands."),
+    Row::new("command|info", -2, info, "loading stale", Keys::NONE).doc("2.8.13", "Gives the arity, flags and keys of commands."),
+    Row::new("command|docs", -2, docs, "loading stale", Keys::NONE).doc("7.0.0", "Says what commands do."),
+    Row::new("command|list", -2, list, "loading stale", Keys::NONE).doc("7.0.0", "Lists the names of commands."),
+    Row::new("command|getkeys", -3, getkeys::<false>, "loading stale", Keys::NONE).doc("2.8.13", "Finds the keys in a command."),
+    Row::new("command|getkeysandflags", -3, getkeys::<true>, "loading stale", Keys::NONE).doc("7.0.0", "Finds the keys in a command, and what it does with them."),
     help::row("command|help", "5.0.0"),
 ];
 
@@ -29,21 +29,22 @@ fn statuses(names: &[impl AsRef<[u8]>], out: &mut Reply) {
 
 /// A new name may be a secret, so a renamed command is not shown at all.
 fn is_offered(ctx: &Ctx<'_>, command: &Command) -> bool {
-    !renaming::is_hidden(ctx.config(), command.name.split('|').next().unwrap_or_default().as_bytes())
+    !is_hidden(ctx.config(), command.name.split('|').next().unwrap_or_default().as_bytes())
 }
 
 /// The top-level commands that clients can call.
 fn offered(ctx: &Ctx<'_>) -> Vec<&'static Command> {
-    table::commands().iter().filter(|command| is_offered(ctx, command)).collect()
+    ctx.engine.commands.top_level().filter(|command| is_offered(ctx, command)).collect()
 }
 
 /// The commands that the words from the third on name, or all if there are no such words.
 fn chosen(ctx: &Ctx<'_>, args: Args<'_>) -> Vec<Option<&'static Command>> {
     match args.from(2) {
         [] => offered(ctx).into_iter().map(Some).collect(),
-        names => {
-            names.iter().map(|name| ctx.engine.command_named(name).filter(|it| is_offered(ctx, it))).collect()
-        }
+        names => names
+            .iter()
+            .map(|name| ctx.engine.commands.named(name).filter(|it| is_offered(ctx, it)))
+            .collect(),
     }
 }
 
@@ -141,7 +142,7 @@ fn list(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn getkeys<const WITH_FLAGS: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let words = Args(args.from(2));
-    let command = match renaming::resolve_as_sent(ctx.config(), words) {
+    let command = match ctx.engine.commands.resolve_as_sent(ctx.config(), words) {
         Err((None, _)) => Err("Invalid command specified"),
         Ok(row) | Err((Some(row), _)) if row.keys.is_empty() => Err("The command has no key arguments"),
         Err(_) => Err("Invalid number of arguments specified for command"),

@@ -1,8 +1,8 @@
 //! Popping from the first of several keys that has something, with or without waiting for one.
 
 use super::at_least;
+use crate::client::{Wait, WaitFor};
 use crate::command::prelude::*;
-use crate::engine::{Wait, WaitFor};
 use crate::store::value::{End, Limits, Typed};
 
 /// The keys of `BLPOP` and its like, which end with a timeout.

@@ -12,17 +12,17 @@ const RADIUS_KEYS: &[Keys] = &[Keys::At(1, Access::READ), Keys::Custom(search::f
 const STORE_KEYS: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::At(2, Access::READ)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("geoadd", -5, geoadd, "write denyoom wakes", Keys::WRITE).doc("3.2.0", "Adds members at given positions."),
-    Command::new("geopos", -2, geopos, "readonly", Keys::READ).doc("3.2.0", "Gives the positions of members."),
-    Command::new("geohash", -2, geohash, "readonly", Keys::READ).doc("3.2.0", "Gives the standard geohashes of members."),
-    Command::new("geodist", -4, geodist, "readonly", Keys::READ).doc("3.2.0", "Gives the distance between two members."),
-    Command::new("geosearch", -7, search::geosearch, "readonly", Keys::READ).doc("6.2.0", "Finds the members in a circle or a box."),
-    Command::new("geosearchstore", -8, search::geosearchstore, "write denyoom wakes", STORE_KEYS).doc("6.2.0", "Stores the members in a circle or a box."),
-    Command::new("georadius", -6, search::georadius, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a position."),
-    Command::new("georadius_ro", -6, search::georadius, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a position."),
-    Command::new("georadiusbymember", -5, search::georadiusbymember, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a member."),
-    Command::new("georadiusbymember_ro", -5, search::georadiusbymember, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a member."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("geoadd", -5, geoadd, "write denyoom wakes", Keys::WRITE).doc("3.2.0", "Adds members at given positions."),
+    Row::new("geopos", -2, geopos, "readonly", Keys::READ).doc("3.2.0", "Gives the positions of members."),
+    Row::new("geohash", -2, geohash, "readonly", Keys::READ).doc("3.2.0", "Gives the standard geohashes of members."),
+    Row::new("geodist", -4, geodist, "readonly", Keys::READ).doc("3.2.0", "Gives the distance between two members."),
+    Row::new("geosearch", -7, search::geosearch, "readonly", Keys::READ).doc("6.2.0", "Finds the members in a circle or a box."),
+    Row::new("geosearchstore", -8, search::geosearchstore, "write denyoom wakes", STORE_KEYS).doc("6.2.0", "Stores the members in a circle or a box."),
+    Row::new("georadius", -6, search::georadius, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a position."),
+    Row::new("georadius_ro", -6, search::georadius, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a position."),
+    Row::new("georadiusbymember", -5, search::georadiusbymember, "write denyoom wakes", RADIUS_KEYS).doc("3.2.0", "Finds or stores the members near a member."),
+    Row::new("georadiusbymember_ro", -5, search::georadiusbymember, "readonly", Keys::READ).doc("3.2.10", "Finds the members near a member."),
 ];
 
 /// Reads a longitude at `at` and the latitude after it.

@@ -4,8 +4,8 @@ use super::grid::{Point, Shape};
 use super::{locate, parse_point, parse_unit, reply_distance, reply_point};
 use crate::command::collection::store_result;
 use crate::command::prelude::*;
-use crate::engine::Flags;
 use crate::number::parse_f64;
+use crate::request::Flags;
 use crate::store::value::SortedSet;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,16 +5,16 @@ use crate::command::prelude::*;
 use crate::store::value::Hash;
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("hexpire", -6, expire::<SECOND, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some seconds."),
-    Command::new("hpexpire", -6, expire::<1, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some milliseconds."),
-    Command::new("hexpireat", -6, expire::<SECOND, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in seconds."),
-    Command::new("hpexpireat", -6, expire::<1, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in milliseconds."),
-    Command::new("httl", -5, report::<SECOND, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the seconds that fields have left."),
-    Command::new("hpttl", -5, report::<1, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the milliseconds that fields have left."),
-    Command::new("hexpiretime", -5, report::<SECOND, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix seconds."),
-    Command::new("hpexpiretime", -5, report::<1, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix milliseconds."),
-    Command::new("hpersist", -5, hpersist, "write fast", Keys::WRITE).doc("7.4.0", "Removes the deadlines of fields."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("hexpire", -6, expire::<SECOND, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some seconds."),
+    Row::new("hpexpire", -6, expire::<1, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some milliseconds."),
+    Row::new("hexpireat", -6, expire::<SECOND, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in seconds."),
+    Row::new("hpexpireat", -6, expire::<1, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in milliseconds."),
+    Row::new("httl", -5, report::<SECOND, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the seconds that fields have left."),
+    Row::new("hpttl", -5, report::<1, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the milliseconds that fields have left."),
+    Row::new("hexpiretime", -5, report::<SECOND, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix seconds."),
+    Row::new("hpexpiretime", -5, report::<1, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix milliseconds."),
+    Row::new("hpersist", -5, hpersist, "write fast", Keys::WRITE).doc("7.4.0", "Removes the deadlines of fields."),
 ];
 
 /// In milliseconds.

@@ -11,23 +11,23 @@ use crate::number::{Extended, parse_i64};
 use crate::store::value::{Field, Hash};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("hset", -4, hset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores fields in a hash."),
-    Command::new("hmset", -4, hmset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "The old form of HSET."),
-    Command::new("hsetnx", 4, hsetnx, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores a field if it is new."),
-    Command::new("hincrby", 4, hincrby, "write denyoom fast", Keys::READ_WRITE).doc("2.0.0", "Adds to an integer in a field."),
-    Command::new("hincrbyfloat", 4, hincrbyfloat, "write denyoom fast", Keys::READ_WRITE).doc("2.6.0", "Adds to a decimal number in a field."),
-    Command::new("hdel", -3, members::remove::<Hash>, "write fast", Keys::WRITE).doc("2.0.0", "Removes fields from a hash."),
-    Command::new("hget", 3, hget, "readonly fast", Keys::READ).doc("2.0.0", "Reads one field."),
-    Command::new("hmget", -3, hmget, "readonly fast", Keys::READ).doc("2.0.0", "Reads several fields."),
-    Command::new("hexists", 3, hexists, "readonly fast", Keys::INSPECT).doc("2.0.0", "Tells whether a hash has a field."),
-    Command::new("hstrlen", 3, hstrlen, "readonly fast", Keys::INSPECT).doc("3.2.0", "Gives the length of a field's value."),
-    Command::new("hlen", 2, members::count::<Hash>, "readonly fast", Keys::INSPECT).doc("2.0.0", "Counts the fields of a hash."),
-    Command::new("hgetall", 2, read_all::<true, true>, "readonly", Keys::READ).doc("2.0.0", "Reads every field with its value."),
-    Command::new("hkeys", 2, read_all::<true, false>, "readonly", Keys::READ).doc("2.0.0", "Reads the name of every field."),
-    Command::new("hvals", 2, read_all::<false, true>, "readonly", Keys::READ).doc("2.0.0", "Reads the value of every field."),
-    Command::new("hrandfield", -2, hrandfield, "readonly", Keys::READ).doc("6.2.0", "Picks fields at random."),
-    Command::new("hscan", -3, members::scan::<Hash>, "readonly", Keys::READ).doc("2.8.0", "Walks over the fields, a few at a time."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("hset", -4, hset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores fields in a hash."),
+    Row::new("hmset", -4, hmset, "write denyoom fast", Keys::WRITE).doc("2.0.0", "The old form of HSET."),
+    Row::new("hsetnx", 4, hsetnx, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Stores a field if it is new."),
+    Row::new("hincrby", 4, hincrby, "write denyoom fast", Keys::READ_WRITE).doc("2.0.0", "Adds to an integer in a field."),
+    Row::new("hincrbyfloat", 4, hincrbyfloat, "write denyoom fast", Keys::READ_WRITE).doc("2.6.0", "Adds to a decimal number in a field."),
+    Row::new("hdel", -3, members::remove::<Hash>, "write fast", Keys::WRITE).doc("2.0.0", "Removes fields from a hash."),
+    Row::new("hget", 3, hget, "readonly fast", Keys::READ).doc("2.0.0", "Reads one field."),
+    Row::new("hmget", -3, hmget, "readonly fast", Keys::READ).doc("2.0.0", "Reads several fields."),
+    Row::new("hexists", 3, hexists, "readonly fast", Keys::INSPECT).doc("2.0.0", "Tells whether a hash has a field."),
+    Row::new("hstrlen", 3, hstrlen, "readonly fast", Keys::INSPECT).doc("3.2.0", "Gives the length of a field's value."),
+    Row::new("hlen", 2, members::count::<Hash>, "readonly fast", Keys::INSPECT).doc("2.0.0", "Counts the fields of a hash."),
+    Row::new("hgetall", 2, read_all::<true, true>, "readonly", Keys::READ).doc("2.0.0", "Reads every field with its value."),
+    Row::new("hkeys", 2, read_all::<true, false>, "readonly", Keys::READ).doc("2.0.0", "Reads the name of every field."),
+    Row::new("hvals", 2, read_all::<false, true>, "readonly", Keys::READ).doc("2.0.0", "Reads the value of every field."),
+    Row::new("hrandfield", -2, hrandfield, "readonly", Keys::READ).doc("6.2.0", "Picks fields at random."),
+    Row::new("hscan", -3, members::scan::<Hash>, "readonly", Keys::READ).doc("2.8.0", "Walks over the fields, a few at a time."),
 ];
 
 /// Returns how many of the fields were new.

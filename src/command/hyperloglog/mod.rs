@@ -11,12 +11,12 @@ const MERGE_KEYS: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::Range(2, -1
 const DEBUG_KEYS: &[Keys] = &[Keys::At(2, Access::READ_WRITE)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("pfadd", -2, pfadd, "write denyoom fast", Keys::WRITE).doc("2.8.9", "Adds elements to a HyperLogLog."),
-    Command::new("pfcount", -2, pfcount, "readonly may_write", Keys::READ_ALL).doc("2.8.9", "Estimates how many distinct elements were added."),
-    Command::new("pfmerge", -2, pfmerge, "write denyoom", MERGE_KEYS).doc("2.8.9", "Merges HyperLogLogs into one."),
-    Command::new("pfdebug", 3, pfdebug, "write denyoom admin", DEBUG_KEYS).doc("2.8.9", "Shows the inside of a HyperLogLog."),
-    Command::new("pfselftest", 1, pfselftest, "admin", Keys::NONE).doc("2.8.9", "Checks the HyperLogLog code."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("pfadd", -2, pfadd, "write denyoom fast", Keys::WRITE).doc("2.8.9", "Adds elements to a HyperLogLog."),
+    Row::new("pfcount", -2, pfcount, "readonly may_write", Keys::READ_ALL).doc("2.8.9", "Estimates how many distinct elements were added."),
+    Row::new("pfmerge", -2, pfmerge, "write denyoom", MERGE_KEYS).doc("2.8.9", "Merges HyperLogLogs into one."),
+    Row::new("pfdebug", 3, pfdebug, "write denyoom admin", DEBUG_KEYS).doc("2.8.9", "Shows the inside of a HyperLogLog."),
+    Row::new("pfselftest", 1, pfselftest, "admin", Keys::NONE).doc("2.8.9", "Checks the HyperLogLog code."),
 ];
 
 const PFADD: Event = Event::string("pfadd");
@@ -90,7 +90,7 @@ fn count_one(ctx: &mut Ctx<'_>, key: &[u8]) -> Result<u64, CommandError> {
     // The cache is part of the string, which clients can read, so filling it is a write.
     let (count, bytes) = (sketch.recount()?, sketch.into_bytes());
     let is_kept =
-        ctx.is_replaying() || !(ctx.engine.replication.is_replica() || ctx.engine.log_refuses_writes());
+        ctx.is_replaying() || !(ctx.engine.status.is_replica() || ctx.engine.status.log.refusal().is_some());
     if is_kept {
         ctx.rewrite_string(key, &bytes);
         ctx.changed_without_event(key);

@@ -9,19 +9,19 @@ use super::prelude::*;
 use crate::store::value::{End, List};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("lpush", -3, push::<true>, "write denyoom fast wakes", Keys::WRITE).doc("1.0.0", "Adds elements at the head of a list."),
-    Command::new("rpush", -3, push::<false>, "write denyoom fast wakes", Keys::WRITE).doc("1.0.0", "Adds elements at the tail of a list."),
-    Command::new("lpushx", -3, pushx::<true>, "write denyoom fast", Keys::WRITE).doc("2.2.0", "Adds elements at the head of a list that exists."),
-    Command::new("rpushx", -3, pushx::<false>, "write denyoom fast", Keys::WRITE).doc("2.2.0", "Adds elements at the tail of a list that exists."),
-    Command::new("llen", 2, llen, "readonly fast", Keys::INSPECT).doc("1.0.0", "Counts the elements of a list."),
-    Command::new("lindex", 3, lindex, "readonly", Keys::READ).doc("1.0.0", "Reads the element at one position."),
-    Command::new("lrange", 4, lrange, "readonly", Keys::READ).doc("1.0.0", "Reads the elements between two positions."),
-    Command::new("lpos", -3, lpos, "readonly", Keys::READ).doc("6.0.6", "Finds the positions of an element."),
-    Command::new("linsert", 5, linsert, "write denyoom", Keys::WRITE).doc("2.2.0", "Adds an element next to another."),
-    Command::new("lset", 4, lset, "write denyoom", Keys::WRITE).doc("1.0.0", "Replaces the element at one position."),
-    Command::new("lrem", 4, lrem, "write", Keys::WRITE).doc("1.0.0", "Removes copies of an element."),
-    Command::new("ltrim", 4, ltrim, "write", Keys::WRITE).doc("1.0.0", "Keeps only the elements between two positions."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("lpush", -3, push::<true>, "write denyoom fast wakes", Keys::WRITE).doc("1.0.0", "Adds elements at the head of a list."),
+    Row::new("rpush", -3, push::<false>, "write denyoom fast wakes", Keys::WRITE).doc("1.0.0", "Adds elements at the tail of a list."),
+    Row::new("lpushx", -3, pushx::<true>, "write denyoom fast", Keys::WRITE).doc("2.2.0", "Adds elements at the head of a list that exists."),
+    Row::new("rpushx", -3, pushx::<false>, "write denyoom fast", Keys::WRITE).doc("2.2.0", "Adds elements at the tail of a list that exists."),
+    Row::new("llen", 2, llen, "readonly fast", Keys::INSPECT).doc("1.0.0", "Counts the elements of a list."),
+    Row::new("lindex", 3, lindex, "readonly", Keys::READ).doc("1.0.0", "Reads the element at one position."),
+    Row::new("lrange", 4, lrange, "readonly", Keys::READ).doc("1.0.0", "Reads the elements between two positions."),
+    Row::new("lpos", -3, lpos, "readonly", Keys::READ).doc("6.0.6", "Finds the positions of an element."),
+    Row::new("linsert", 5, linsert, "write denyoom", Keys::WRITE).doc("2.2.0", "Adds an element next to another."),
+    Row::new("lset", 4, lset, "write denyoom", Keys::WRITE).doc("1.0.0", "Replaces the element at one position."),
+    Row::new("lrem", 4, lrem, "write", Keys::WRITE).doc("1.0.0", "Removes copies of an element."),
+    Row::new("ltrim", 4, ltrim, "write", Keys::WRITE).doc("1.0.0", "Keeps only the elements between two positions."),
 ];
 
 /// Adds to one end of the list at `key`, creating it if need be, and returns its length.

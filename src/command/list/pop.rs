@@ -1,29 +1,29 @@
 //! Taking elements from the ends of lists, and moving them between lists.
 
 use super::push_all;
+use crate::client::{Wait, WaitFor};
 use crate::command::collection::multi_pop::{
     self, COUNTED_KEYS, KEYS_THEN_TIMEOUT, Queue, TIMEOUT_THEN_COUNTED_KEYS, blocking_multi_pop,
     blocking_pop, multi_pop, parse_end,
 };
 use crate::command::collection::optional_count;
 use crate::command::prelude::*;
-use crate::engine::{Wait, WaitFor};
 use crate::store::value::{End, Limits, List};
 
 const FROM_TO: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("lpop", -2, pop::<true>, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes elements from the head of a list."),
-    Command::new("rpop", -2, pop::<false>, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes elements from the tail of a list."),
-    Command::new("blpop", -3, blocking_pop::<List, true>, "write blocking", KEYS_THEN_TIMEOUT).doc("2.0.0", "Takes the head of one of several lists, waiting if need be."),
-    Command::new("brpop", -3, blocking_pop::<List, false>, "write blocking", KEYS_THEN_TIMEOUT).doc("2.0.0", "Takes the tail of one of several lists, waiting if need be."),
-    Command::new("lmpop", -4, multi_pop::<List>, "write", COUNTED_KEYS).doc("7.0.0", "Takes elements from the first of several lists that has any."),
-    Command::new("blmpop", -5, blocking_multi_pop::<List>, "write blocking", TIMEOUT_THEN_COUNTED_KEYS).doc("7.0.0", "LMPOP, waiting if need be."),
-    Command::new("lmove", 5, lmove, "write denyoom wakes", FROM_TO).doc("6.2.0", "Moves an element from an end of one list to an end of another."),
-    Command::new("blmove", 6, lmove, "write denyoom blocking wakes", FROM_TO).doc("6.2.0", "LMOVE, waiting if need be."),
-    Command::new("rpoplpush", 3, rpoplpush, "write denyoom wakes", FROM_TO).doc("1.2.0", "Moves the tail of one list to the head of another."),
-    Command::new("brpoplpush", 4, rpoplpush, "write denyoom blocking wakes", FROM_TO).doc("2.2.0", "RPOPLPUSH, waiting if need be."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("lpop", -2, pop::<true>, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes elements from the head of a list."),
+    Row::new("rpop", -2, pop::<false>, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes elements from the tail of a list."),
+    Row::new("blpop", -3, blocking_pop::<List, true>, "write blocking", KEYS_THEN_TIMEOUT).doc("2.0.0", "Takes the head of one of several lists, waiting if need be."),
+    Row::new("brpop", -3, blocking_pop::<List, false>, "write blocking", KEYS_THEN_TIMEOUT).doc("2.0.0", "Takes the tail of one of several lists, waiting if need be."),
+    Row::new("lmpop", -4, multi_pop::<List>, "write", COUNTED_KEYS).doc("7.0.0", "Takes elements from the first of several lists that has any."),
+    Row::new("blmpop", -5, blocking_multi_pop::<List>, "write blocking", TIMEOUT_THEN_COUNTED_KEYS).doc("7.0.0", "LMPOP, waiting if need be."),
+    Row::new("lmove", 5, lmove, "write denyoom wakes", FROM_TO).doc("6.2.0", "Moves an element from an end of one list to an end of another."),
+    Row::new("blmove", 6, lmove, "write denyoom blocking wakes", FROM_TO).doc("6.2.0", "LMOVE, waiting if need be."),
+    Row::new("rpoplpush", 3, rpoplpush, "write denyoom wakes", FROM_TO).doc("1.2.0", "Moves the tail of one list to the head of another."),
+    Row::new("brpoplpush", 4, rpoplpush, "write denyoom blocking wakes", FROM_TO).doc("2.2.0", "RPOPLPUSH, waiting if need be."),
 ];
 
 impl Queue for List {

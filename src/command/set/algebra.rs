@@ -8,14 +8,14 @@ use crate::store::value::{Limits, Member, Set};
 const STORE: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::Range(2, -1, 1, Access::READ)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("sinter", -2, sinter, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that all the sets have."),
-    Command::new("sunion", -2, sunion, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that any of the sets has."),
-    Command::new("sdiff", -2, sdiff, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that only the first set has."),
-    Command::new("sinterstore", -3, sinterstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SINTER."),
-    Command::new("sunionstore", -3, sunionstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SUNION."),
-    Command::new("sdiffstore", -3, sdiffstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SDIFF."),
-    Command::new("sintercard", -3, sintercard, "readonly", &[Keys::Counted(1, Access::READ)]).doc("7.0.0", "Counts the members that all the sets have."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("sinter", -2, sinter, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that all the sets have."),
+    Row::new("sunion", -2, sunion, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that any of the sets has."),
+    Row::new("sdiff", -2, sdiff, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that only the first set has."),
+    Row::new("sinterstore", -3, sinterstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SINTER."),
+    Row::new("sunionstore", -3, sunionstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SUNION."),
+    Row::new("sdiffstore", -3, sdiffstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SDIFF."),
+    Row::new("sintercard", -3, sintercard, "readonly", &[Keys::Counted(1, Access::READ)]).doc("7.0.0", "Counts the members that all the sets have."),
 ];
 
 type Sources<'a> = Vec<Option<&'a Set>>;

@@ -9,17 +9,17 @@ use crate::store::value::{Set, Typed};
 const FROM_TO: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("sadd", -3, sadd, "write denyoom fast", Keys::WRITE).doc("1.0.0", "Adds members to a set."),
-    Command::new("srem", -3, members::remove::<Set>, "write fast", Keys::WRITE).doc("1.0.0", "Removes members from a set."),
-    Command::new("smove", 4, smove, "write fast", FROM_TO).doc("1.0.0", "Moves a member from one set to another."),
-    Command::new("spop", -2, spop, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes members from a set at random."),
-    Command::new("scard", 2, members::count::<Set>, "readonly fast", Keys::INSPECT).doc("1.0.0", "Counts the members of a set."),
-    Command::new("sismember", 3, sismember, "readonly fast", Keys::INSPECT).doc("1.0.0", "Tells whether a set has a member."),
-    Command::new("smismember", -3, smismember, "readonly fast", Keys::READ).doc("6.2.0", "Tells which of several members a set has."),
-    Command::new("smembers", 2, smembers, "readonly", Keys::READ).doc("1.0.0", "Reads every member of a set."),
-    Command::new("srandmember", -2, sample::random::<Set>, "readonly", Keys::READ).doc("1.0.0", "Picks members at random."),
-    Command::new("sscan", -3, members::scan::<Set>, "readonly", Keys::READ).doc("2.8.0", "Walks over the members, a few at a time."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("sadd", -3, sadd, "write denyoom fast", Keys::WRITE).doc("1.0.0", "Adds members to a set."),
+    Row::new("srem", -3, members::remove::<Set>, "write fast", Keys::WRITE).doc("1.0.0", "Removes members from a set."),
+    Row::new("smove", 4, smove, "write fast", FROM_TO).doc("1.0.0", "Moves a member from one set to another."),
+    Row::new("spop", -2, spop, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes members from a set at random."),
+    Row::new("scard", 2, members::count::<Set>, "readonly fast", Keys::INSPECT).doc("1.0.0", "Counts the members of a set."),
+    Row::new("sismember", 3, sismember, "readonly fast", Keys::INSPECT).doc("1.0.0", "Tells whether a set has a member."),
+    Row::new("smismember", -3, smismember, "readonly fast", Keys::READ).doc("6.2.0", "Tells which of several members a set has."),
+    Row::new("smembers", 2, smembers, "readonly", Keys::READ).doc("1.0.0", "Reads every member of a set."),
+    Row::new("srandmember", -2, sample::random::<Set>, "readonly", Keys::READ).doc("1.0.0", "Picks members at random."),
+    Row::new("sscan", -3, members::scan::<Set>, "readonly", Keys::READ).doc("2.8.0", "Walks over the members, a few at a time."),
 ];
 
 const POPPED: Event = Event::set("spop");

@@ -14,14 +14,14 @@ const SOURCES: &[Keys] = &[Keys::Counted(1, Access::READ)];
 const STORE: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::Counted(2, Access::READ)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("zunion", -3, with!(reply, Operation::Union), "readonly", SOURCES).doc("6.2.0", "Gives the members that any of the sorted sets has."),
-    Command::new("zinter", -3, with!(reply, Operation::Intersection), "readonly", SOURCES).doc("6.2.0", "Gives the members that all the sorted sets have."),
-    Command::new("zdiff", -3, with!(reply, Operation::Difference), "readonly", SOURCES).doc("6.2.0", "Gives the members that only the first sorted set has."),
-    Command::new("zunionstore", -4, with!(store, Operation::Union), "write denyoom wakes", STORE).doc("2.0.0", "Stores the result of ZUNION."),
-    Command::new("zinterstore", -4, with!(store, Operation::Intersection), "write denyoom wakes", STORE).doc("2.0.0", "Stores the result of ZINTER."),
-    Command::new("zdiffstore", -4, with!(store, Operation::Difference), "write denyoom wakes", STORE).doc("6.2.0", "Stores the result of ZDIFF."),
-    Command::new("zintercard", -3, zintercard, "readonly", SOURCES).doc("7.0.0", "Counts the members that all the sorted sets have."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("zunion", -3, with!(reply, Operation::Union), "readonly", SOURCES).doc("6.2.0", "Gives the members that any of the sorted sets has."),
+    Row::new("zinter", -3, with!(reply, Operation::Intersection), "readonly", SOURCES).doc("6.2.0", "Gives the members that all the sorted sets have."),
+    Row::new("zdiff", -3, with!(reply, Operation::Difference), "readonly", SOURCES).doc("6.2.0", "Gives the members that only the first sorted set has."),
+    Row::new("zunionstore", -4, with!(store, Operation::Union), "write denyoom wakes", STORE).doc("2.0.0", "Stores the result of ZUNION."),
+    Row::new("zinterstore", -4, with!(store, Operation::Intersection), "write denyoom wakes", STORE).doc("2.0.0", "Stores the result of ZINTER."),
+    Row::new("zdiffstore", -4, with!(store, Operation::Difference), "write denyoom wakes", STORE).doc("6.2.0", "Stores the result of ZDIFF."),
+    Row::new("zintercard", -3, zintercard, "readonly", SOURCES).doc("7.0.0", "Counts the members that all the sorted sets have."),
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -20,27 +20,27 @@ use super::collection::multi_pop::{
 };
 use super::collection::{optional_count, sample};
 use super::prelude::*;
-use crate::engine::WaitFor;
+use crate::client::WaitFor;
 use crate::store::value::{End, Limits, SortedSet};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("zadd", -4, zadd::<false>, "write denyoom fast wakes", Keys::WRITE).doc("1.2.0", "Adds members to a sorted set, or changes their scores."),
-    Command::new("zincrby", 4, zadd::<true>, "write denyoom fast wakes", Keys::READ_WRITE).doc("1.2.0", "Adds to a member's score."),
-    Command::new("zrem", -3, members::remove::<SortedSet>, "write fast", Keys::WRITE).doc("1.2.0", "Removes members from a sorted set."),
-    Command::new("zcard", 2, members::count::<SortedSet>, "readonly fast", Keys::INSPECT).doc("1.2.0", "Counts the members of a sorted set."),
-    Command::new("zscore", 3, zscore, "readonly fast", Keys::READ).doc("1.2.0", "Reads a member's score."),
-    Command::new("zmscore", -3, zmscore, "readonly fast", Keys::READ).doc("6.2.0", "Reads the scores of several members."),
-    Command::new("zrank", -3, rank::<true>, "readonly fast", Keys::READ).doc("2.0.0", "Gives a member's position from the lowest score."),
-    Command::new("zrevrank", -3, rank::<false>, "readonly fast", Keys::READ).doc("2.0.0", "Gives a member's position from the highest score."),
-    Command::new("zrandmember", -2, sample::random::<SortedSet>, "readonly", Keys::READ).doc("6.2.0", "Picks members at random."),
-    Command::new("zscan", -3, members::scan::<SortedSet>, "readonly", Keys::READ).doc("2.8.0", "Walks over the members and scores, a few at a time."),
-    Command::new("zpopmin", -2, pop::<true>, "write fast", Keys::READ_WRITE).doc("5.0.0", "Takes the members with the lowest scores."),
-    Command::new("zpopmax", -2, pop::<false>, "write fast", Keys::READ_WRITE).doc("5.0.0", "Takes the members with the highest scores."),
-    Command::new("bzpopmin", -3, blocking_pop::<SortedSet, true>, "write blocking fast", KEYS_THEN_TIMEOUT).doc("5.0.0", "Takes the lowest member of one of several sorted sets, waiting if need be."),
-    Command::new("bzpopmax", -3, blocking_pop::<SortedSet, false>, "write blocking fast", KEYS_THEN_TIMEOUT).doc("5.0.0", "Takes the highest member of one of several sorted sets, waiting if need be."),
-    Command::new("zmpop", -4, multi_pop::<SortedSet>, "write", COUNTED_KEYS).doc("7.0.0", "Takes members from the first of several sorted sets that has any."),
-    Command::new("bzmpop", -5, blocking_multi_pop::<SortedSet>, "write blocking", TIMEOUT_THEN_COUNTED_KEYS).doc("7.0.0", "ZMPOP, waiting if need be."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("zadd", -4, zadd::<false>, "write denyoom fast wakes", Keys::WRITE).doc("1.2.0", "Adds members to a sorted set, or changes their scores."),
+    Row::new("zincrby", 4, zadd::<true>, "write denyoom fast wakes", Keys::READ_WRITE).doc("1.2.0", "Adds to a member's score."),
+    Row::new("zrem", -3, members::remove::<SortedSet>, "write fast", Keys::WRITE).doc("1.2.0", "Removes members from a sorted set."),
+    Row::new("zcard", 2, members::count::<SortedSet>, "readonly fast", Keys::INSPECT).doc("1.2.0", "Counts the members of a sorted set."),
+    Row::new("zscore", 3, zscore, "readonly fast", Keys::READ).doc("1.2.0", "Reads a member's score."),
+    Row::new("zmscore", -3, zmscore, "readonly fast", Keys::READ).doc("6.2.0", "Reads the scores of several members."),
+    Row::new("zrank", -3, rank::<true>, "readonly fast", Keys::READ).doc("2.0.0", "Gives a member's position from the lowest score."),
+    Row::new("zrevrank", -3, rank::<false>, "readonly fast", Keys::READ).doc("2.0.0", "Gives a member's position from the highest score."),
+    Row::new("zrandmember", -2, sample::random::<SortedSet>, "readonly", Keys::READ).doc("6.2.0", "Picks members at random."),
+    Row::new("zscan", -3, members::scan::<SortedSet>, "readonly", Keys::READ).doc("2.8.0", "Walks over the members and scores, a few at a time."),
+    Row::new("zpopmin", -2, pop::<true>, "write fast", Keys::READ_WRITE).doc("5.0.0", "Takes the members with the lowest scores."),
+    Row::new("zpopmax", -2, pop::<false>, "write fast", Keys::READ_WRITE).doc("5.0.0", "Takes the members with the highest scores."),
+    Row::new("bzpopmin", -3, blocking_pop::<SortedSet, true>, "write blocking fast", KEYS_THEN_TIMEOUT).doc("5.0.0", "Takes the lowest member of one of several sorted sets, waiting if need be."),
+    Row::new("bzpopmax", -3, blocking_pop::<SortedSet, false>, "write blocking fast", KEYS_THEN_TIMEOUT).doc("5.0.0", "Takes the highest member of one of several sorted sets, waiting if need be."),
+    Row::new("zmpop", -4, multi_pop::<SortedSet>, "write", COUNTED_KEYS).doc("7.0.0", "Takes members from the first of several sorted sets that has any."),
+    Row::new("bzmpop", -5, blocking_multi_pop::<SortedSet>, "write blocking", TIMEOUT_THEN_COUNTED_KEYS).doc("7.0.0", "ZMPOP, waiting if need be."),
 ];
 
 bitflags::bitflags! {

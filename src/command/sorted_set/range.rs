@@ -14,19 +14,19 @@ use crate::store::value::{End, SortedSet};
 const TO_FROM: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::At(2, Access::READ)];
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    Command::new("zrange", -4, with!(read, None), "readonly", Keys::READ).doc("1.2.0", "Reads members by rank, score or name."),
-    Command::new("zrevrange", -4, with!(read, Some((By::Rank, End::Tail))), "readonly", Keys::READ).doc("1.2.0", "Reads members by rank, highest first."),
-    Command::new("zrangebyscore", -4, with!(read, Some((By::Score, End::Head))), "readonly", Keys::READ).doc("1.0.5", "Reads members by score."),
-    Command::new("zrevrangebyscore", -4, with!(read, Some((By::Score, End::Tail))), "readonly", Keys::READ).doc("2.2.0", "Reads members by score, highest first."),
-    Command::new("zrangebylex", -4, with!(read, Some((By::Name, End::Head))), "readonly", Keys::READ).doc("2.8.9", "Reads members by name."),
-    Command::new("zrevrangebylex", -4, with!(read, Some((By::Name, End::Tail))), "readonly", Keys::READ).doc("2.8.9", "Reads members by name, last first."),
-    Command::new("zrangestore", -5, zrangestore, "write denyoom wakes", TO_FROM).doc("6.2.0", "Stores the result of ZRANGE."),
-    Command::new("zcount", 4, with!(count, By::Score), "readonly fast", Keys::READ).doc("2.0.0", "Counts the members between two scores."),
-    Command::new("zlexcount", 4, with!(count, By::Name), "readonly fast", Keys::READ).doc("2.8.9", "Counts the members between two names."),
-    Command::new("zremrangebyrank", 4, with!(remove, By::Rank), "write", Keys::WRITE).doc("2.0.0", "Removes the members between two ranks."),
-    Command::new("zremrangebyscore", 4, with!(remove, By::Score), "write", Keys::WRITE).doc("1.2.0", "Removes the members between two scores."),
-    Command::new("zremrangebylex", 4, with!(remove, By::Name), "write", Keys::WRITE).doc("2.8.9", "Removes the members between two names."),
+pub const COMMANDS: &[Row] = &[
+    Row::new("zrange", -4, with!(read, None), "readonly", Keys::READ).doc("1.2.0", "Reads members by rank, score or name."),
+    Row::new("zrevrange", -4, with!(read, Some((By::Rank, End::Tail))), "readonly", Keys::READ).doc("1.2.0", "Reads members by rank, highest first."),
+    Row::new("zrangebyscore", -4, with!(read, Some((By::Score, End::Head))), "readonly", Keys::READ).doc("1.0.5", "Reads members by score."),
+    Row::new("zrevrangebyscore", -4, with!(read, Some((By::Score, End::Tail))), "readonly", Keys::READ).doc("2.2.0", "Reads members by score, highest first."),
+    Row::new("zrangebylex", -4, with!(read, Some((By::Name, End::Head))), "readonly", Keys::READ).doc("2.8.9", "Reads members by name."),
+    Row::new("zrevrangebylex", -4, with!(read, Some((By::Name, End::Tail))), "readonly", Keys::READ).doc("2.8.9", "Reads members by name, last first."),
+    Row::new("zrangestore", -5, zrangestore, "write denyoom wakes", TO_FROM).doc("6.2.0", "Stores the result of ZRANGE."),
+    Row::new("zcount", 4, with!(count, By::Score), "readonly fast", Keys::READ).doc("2.0.0", "Counts the members between two scores."),
+    Row::new("zlexcount", 4, with!(count, By::Name), "readonly fast", Keys::READ).doc("2.8.9", "Counts the members between two names."),
+    Row::new("zremrangebyrank", 4, with!(remove, By::Rank), "write", Keys::WRITE).doc("2.0.0", "Removes the members between two ranks."),
+    Row::new("zremrangebyscore", 4, with!(remove, By::Score), "write", Keys::WRITE).doc("1.2.0", "Removes the members between two scores."),
+    Row::new("zremrangebylex", 4, with!(remove, By::Name), "write", Keys::WRITE).doc("2.8.9", "Removes the members between two names."),
 ];
 
 struct Query<'a> {

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::claim::{Claim, Counting};
 use super::{GroupName, count_or_all, id, reply_each, reply_entry};
+use crate::client::{Wait, WaitFor};
 use crate::command::prelude::*;
-use crate::engine::{Wait, WaitFor};
 use crate::number::parse_i64;
 use crate::store::value::Stream;
 use crate::store::value::stream::{Entry, StreamId};

@@ -117,21 +117,8 @@ impl Source<'_> {
         marks.last().map_or(frame::SEGMENT_HEADER_BYTES as u64, |&(_, end)| end)
     }
 
-    fn has_only_filler_from(&mut self, offset: u64) -> Result<bool, MergeError> {
-        self.reader.seek(offset);
-        loop {
-            let len = match self.reader.fill_buf() {
-                Err(error) => return Err(self.failed(error)),
-                Ok([]) => return Ok(true),
-                Ok(bytes) if bytes.iter().any(|&byte| byte != frame::FILLER) => return Ok(false),
-                Ok(bytes) => bytes.len(),
-            };
-            self.reader.consume(len);
-        }
-    }
-
     /// Reads to the end of the file, past any damage, for what the frames there say was synced.
-    fn survey(&mut self, synced: &mut u64) -> Result<(), MergeError> {
+    fn scan_ahead(&mut self, synced: &mut u64) -> Result<(), MergeError> {
         let tag = frame::tag(self.name.salt);
         loop {
             // No real frame has the highest number, but a forged one must not stop the scan.
@@ -177,11 +164,8 @@ impl<'a> Merge<'a> {
             let path = layout.segment(name);
             let failed = |error| MergeError::Io { path: path.clone(), error };
             let mut reader = FileReader::open(files, &path).map_err(failed)?;
-            if !reader
-                .peek(frame::SEGMENT_HEADER_BYTES)
-                .map_err(failed)?
-                .starts_with(&frame::segment_header(name.salt))
-            {
+            let header = reader.peek(frame::SEGMENT_HEADER_BYTES).map_err(failed)?;
+            if !header.starts_with(&frame::segment_header(name.salt)) {
                 return Err(MergeError::Header(path));
             }
             reader.consume(frame::SEGMENT_HEADER_BYTES);
@@ -217,13 +201,8 @@ impl<'a> Merge<'a> {
         let (head, offset) = (head.expect("the heap lists only sources with a frame"), reader.offset());
         let bytes =
             reader.peek(head.frame_len()).map_err(|error| MergeError::Io { path: path.clone(), error })?;
-        Ok(Some(Frame {
-            sequence,
-            time: head.time,
-            effects: &bytes[frame::HEADER_BYTES..head.frame_len()],
-            path,
-            offset,
-        }))
+        let effects = &bytes[frame::HEADER_BYTES..head.frame_len()];
+        Ok(Some(Frame { sequence, time: head.time, effects, path, offset }))
     }
 
     /// Call once `next_frame` has given `None`. The tails come with the error too, for a repair.
@@ -239,8 +218,9 @@ impl<'a> Merge<'a> {
         let mut tails: Vec<Tail> = self.sources.iter().map(tail).collect();
         let is_at_frame: Vec<bool> = self.sources.iter().map(|source| source.head.is_some()).collect();
         let verdict = self.sources.iter_mut().zip(&mut tails).try_for_each(|(source, tail)| {
-            source.survey(&mut self.synced)?;
-            tail.is_torn = !source.has_only_filler_from(tail.kept)?;
+            source.scan_ahead(&mut self.synced)?;
+            source.reader.seek(tail.kept);
+            tail.is_torn = !source.reader.has_only(frame::FILLER).map_err(|error| source.failed(error))?;
             Ok(())
         });
         // The likeliest home of the missing frame: where reading stopped at damage, or else at an early end.

@@ -71,21 +71,10 @@ pub fn next_unit(reader: &mut FileReader<'_>) -> io::Result<Unit> {
                 let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
                 let is_torn = first_unit(&bytes[..written]) == Unit::Torn;
                 reader.consume(written);
-                return Ok(if is_torn && has_only_zeros(reader)? { Unit::Torn } else { Unit::Malformed });
+                return Ok(if is_torn && reader.has_only(0)? { Unit::Torn } else { Unit::Malformed });
             }
             unit => return Ok(unit),
         }
-    }
-}
-
-fn has_only_zeros(reader: &mut FileReader<'_>) -> io::Result<bool> {
-    loop {
-        let bytes = reader.fill_buf()?;
-        let len = bytes.len();
-        if len == 0 || bytes.iter().any(|&byte| byte != 0) {
-            return Ok(len == 0);
-        }
-        reader.consume(len);
     }
 }
 

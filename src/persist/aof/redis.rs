@@ -4,10 +4,10 @@ use std::fmt::Write;
 use std::io::{self, BufRead, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use super::Layout;
+use super::{Layout, LoadError};
 use crate::config::Config;
 use crate::persist::rdb::Checksum;
-use crate::persist::{Disk, FileReader, FileSystem, LoadError, block_on};
+use crate::persist::{Disk, FileReader, FileSystem, block_on};
 use crate::resp::split_words;
 
 /// Far more than any real manifest.

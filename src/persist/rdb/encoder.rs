@@ -5,7 +5,7 @@
 
 use super::blob::ListpackWriter;
 use super::format::{VERSION_BASE, VERSION_FIELD_DEADLINES, VERSION_FUNCTIONS, kind, opcode};
-use super::large::LargeValue;
+use super::large::{LargeValue, put_collection_header, put_field_deadline};
 use super::sink::{StringWriter, put_length, put_time};
 use super::write_stream;
 use crate::number::format_f64;
@@ -21,7 +21,7 @@ pub struct KeyMeta<'a> {
 }
 
 pub struct Encoder {
-    pub(super) strings: StringWriter,
+    strings: StringWriter,
     version: u16,
 }
 
@@ -75,6 +75,11 @@ impl Encoder {
         LargeValue::default()
     }
 
+    /// Goes through about `budget_bytes` of a value that was begun, and at least one chunk. True once all is written.
+    pub fn step(&mut self, rest: &mut LargeValue, out: &mut Vec<u8>, budget_bytes: usize) -> bool {
+        rest.step(&mut self.strings, out, budget_bytes)
+    }
+
     fn open_key(&mut self, out: &mut Vec<u8>, meta: &KeyMeta<'_>, value: ValueRef<'_>) {
         if let Some(deadline) = meta.deadline {
             out.push(opcode::DEADLINE_MS);
@@ -125,7 +130,7 @@ impl Encoder {
             Value::Hash(hash) => hash.iter().for_each(|field| self.field(out, field, earliest)),
             Value::Text(_) | Value::Stream(_) => {
                 let mut clone = LargeValue::begin(out, value.clone());
-                while !clone.step(self, out, usize::MAX) {}
+                while !self.step(&mut clone, out, usize::MAX) {}
             }
         }
     }
@@ -153,28 +158,7 @@ impl Encoder {
     }
 }
 
-/// `earliest` is the soonest deadline in the field's hash, if any field has one.
-pub(super) fn put_field_deadline(out: &mut Vec<u8>, deadline: Option<i64>, earliest: Option<i64>) {
-    if let Some(earliest) = earliest {
-        put_length(out, deadline.map_or(0, |deadline| deadline.abs_diff(earliest) + 1));
-    }
-}
-
 /// A small set would lose a score of negative zero when a loader packed it, so it is sent already packed.
 fn needs_listpack(set: &SortedSet) -> bool {
     !set.is_large() && set.iter().any(|(_, score)| score == 0.0 && score.is_sign_negative())
-}
-
-/// Writes what precedes the elements of a list, set, sorted set or hash, and returns a hash's soonest deadline.
-pub(super) fn put_collection_header(out: &mut Vec<u8>, value: &Value) -> Option<i64> {
-    let len = match value {
-        Value::List(list) => list.len(),
-        Value::Set(set) => set.len(),
-        Value::SortedSet(set) => set.len(),
-        Value::Hash(hash) => hash.len(),
-        Value::Text(_) | Value::Stream(_) => return None,
-    };
-    let earliest = value.next_field_deadline().inspect(|&earliest| put_time(out, earliest));
-    put_length(out, len as u64);
-    earliest
 }

@@ -88,13 +88,7 @@ pub fn is_readable(version: u16) -> bool {
 
 /// The nine bytes that open a file of a Redis `version`.
 pub fn header(version: u16) -> [u8; 9] {
-    let mut header = *b"REDIS0000";
-    let mut rest = version;
-    for digit in header[5..].iter_mut().rev() {
-        *digit += (rest % 10) as u8;
-        rest /= 10;
-    }
-    header
+    format!("REDIS{version:04}").into_bytes().try_into().expect("a version has four digits")
 }
 
 /// Whether a file that starts with `bytes` is an RDB, or an AOF with an RDB preamble.

@@ -1,7 +1,6 @@
 //! Encodes one value in bounded steps, dropping each chunk of it once that is written.
 
-use super::encoder::{Encoder, put_collection_header, put_field_deadline};
-use super::sink::StringWriter;
+use super::sink::{StringWriter, put_length, put_time};
 use super::spool::{Phase, Spool};
 use super::write_stream::StreamWriter;
 use crate::store::value::{Element, SHORT_BYTES_MAX, Text, Value};
@@ -36,12 +35,16 @@ impl LargeValue {
         Self { rest: Some(rest), ..Self::default() }
     }
 
-    /// Goes through about `budget_bytes` of the value, and at least one chunk. True once all is written.
-    pub fn step(&mut self, encoder: &mut Encoder, out: &mut Vec<u8>, budget_bytes: usize) -> bool {
+    pub(super) fn step(
+        &mut self,
+        strings: &mut StringWriter,
+        out: &mut Vec<u8>,
+        budget_bytes: usize,
+    ) -> bool {
         let mut spent = 0;
         while let Some(rest) = &mut self.rest {
             if self.spool.is_empty() {
-                self.is_drained = rest.write_chunk(&mut encoder.strings, &mut self.spool, out, &mut spent);
+                self.is_drained = rest.write_chunk(strings, &mut self.spool, out, &mut spent);
             } else {
                 self.spool.write_piece(out);
                 spent += SHORT_BYTES_MAX;
@@ -126,5 +129,26 @@ fn write_text_chunk(
             *phase = Phase::after_measuring(seen + chunk.len(), stored + size, text.len(), out);
             false
         }
+    }
+}
+
+/// Writes what precedes the elements of a list, set, sorted set or hash, and returns a hash's soonest deadline.
+pub(super) fn put_collection_header(out: &mut Vec<u8>, value: &Value) -> Option<i64> {
+    let len = match value {
+        Value::List(list) => list.len(),
+        Value::Set(set) => set.len(),
+        Value::SortedSet(set) => set.len(),
+        Value::Hash(hash) => hash.len(),
+        Value::Text(_) | Value::Stream(_) => return None,
+    };
+    let earliest = value.next_field_deadline().inspect(|&earliest| put_time(out, earliest));
+    put_length(out, len as u64);
+    earliest
+}
+
+/// `earliest` is the soonest deadline in the field's hash, if any field has one.
+pub(super) fn put_field_deadline(out: &mut Vec<u8>, deadline: Option<i64>, earliest: Option<i64>) {
+    if let Some(earliest) = earliest {
+        put_length(out, deadline.map_or(0, |deadline| deadline.abs_diff(earliest) + 1));
     }
 }

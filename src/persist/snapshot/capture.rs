@@ -104,7 +104,7 @@ impl Capture {
             keys.sort_out_flushed();
             return Step::More;
         }
-        if !self.snapshot.has_room() {
+        if !self.snapshot.has_space() {
             return Step::Waiting;
         }
         let output = self.output.get_or_insert_with(|| Box::new(Output::new(self.snapshot.clone())));

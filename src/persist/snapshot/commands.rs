@@ -2,7 +2,7 @@
 
 use crate::number::format_f64;
 use crate::persist::rdb::{KeyMeta, Spool};
-use crate::resp::write_command;
+use crate::resp::{write_command, write_header};
 use crate::store::value::stream::{Consumer, LongEntry, Name, Pending, Stream, StreamId, Tree};
 use crate::store::value::{Element, Value, ValueRef};
 
@@ -11,22 +11,15 @@ const WORDS_PER_COMMAND_MAX: usize = 128;
 /// What a chunk counts against a step's budget besides its output, since freeing an index writes nothing.
 const CHUNK_COST_BYTES: usize = 512;
 
-/// Opens a command or one of its words.
-fn put_count(out: &mut Vec<u8>, marker: u8, count: usize) {
-    out.push(marker);
-    out.extend_from_slice(itoa::Buffer::new().format(count).as_bytes());
-    out.extend_from_slice(b"\r\n");
-}
-
 fn put_word(spool: &mut Spool, out: &mut Vec<u8>, word: Element<'_>) {
-    put_count(spool.end(out), b'$', word.len());
+    write_header(spool.end(out), b'$', word.len());
     spool.put_bytes(out, word);
     spool.end(out).extend_from_slice(b"\r\n");
 }
 
 /// Opens a command with the words of `head`, which `more` words must follow.
 fn open_command(spool: &mut Spool, out: &mut Vec<u8>, head: &[&[u8]], more: usize) {
-    put_count(spool.end(out), b'*', head.len() + more);
+    write_header(spool.end(out), b'*', head.len() + more);
     head.iter().for_each(|&word| put_word(spool, out, word.into()));
 }
 

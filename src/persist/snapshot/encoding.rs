@@ -86,7 +86,7 @@ impl Rest {
     /// True once all is written.
     pub fn step(&mut self, encoding: &mut Encoding, out: &mut Vec<u8>, budget_bytes: usize) -> bool {
         match self {
-            Self::Rdb(rest) => rest.step(&mut encoding.rdb, out, budget_bytes),
+            Self::Rdb(rest) => encoding.rdb.step(rest, out, budget_bytes),
             Self::Commands(rest) => rest.step(out, budget_bytes),
         }
     }

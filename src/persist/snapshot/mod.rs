@@ -109,7 +109,7 @@ impl Snapshot {
         self.queue.lock().iter().map(|piece| piece.bytes.capacity()).sum()
     }
 
-    fn has_room(&self) -> bool {
+    fn has_space(&self) -> bool {
         self.is_abandoned() || self.queue.lock().len() < QUEUED_PIECES_MAX + self.shards
     }
 

@@ -76,19 +76,19 @@ pub fn remove_leftovers(files: &dyn FileSystem, disk: &Disk, dump: &Path) {
     }
 }
 
-/// Replaces `target` durably, or leaves it as it was. Returns the file's size. `made_room` is called when
+/// Replaces `target` durably, or leaves it as it was. Returns the file's size. `freed_space` is called when
 /// the shards may have been waiting for the writer.
 pub async fn write_snapshot(
     disk: &Disk,
     snapshot: &Snapshot,
     target: &Path,
-    made_room: impl Fn(),
+    freed_space: impl Fn(),
 ) -> io::Result<u64> {
     let mut writer = Writer { disk, target, lanes: Vec::new(), written_back: 0 };
-    let outcome = writer.write(snapshot, &made_room).await;
+    let outcome = writer.write(snapshot, &freed_space).await;
     if outcome.is_err() {
         snapshot.abandon();
-        made_room();
+        freed_space();
     }
     for (index, lane) in writer.lanes.iter().enumerate() {
         if index > 0 || outcome.is_err() {
@@ -100,7 +100,7 @@ pub async fn write_snapshot(
 }
 
 impl Writer<'_> {
-    async fn write(&mut self, snapshot: &Snapshot, made_room: &impl Fn()) -> io::Result<u64> {
+    async fn write(&mut self, snapshot: &Snapshot, freed_space: &impl Fn()) -> io::Result<u64> {
         let is_rdb = snapshot.cut.format == Format::Rdb;
         self.add_lane(if is_rdb { HEADER_BYTES } else { 0 }).await?;
         let preamble = snapshot.cut.preamble.0.clone();
@@ -108,9 +108,9 @@ impl Writer<'_> {
         loop {
             let next = until(|| {
                 let is_last_look = snapshot.is_captured() || snapshot.is_abandoned();
-                let was_full = !snapshot.has_room();
+                let was_full = !snapshot.has_space();
                 let piece = snapshot.queue.lock().pop_front();
-                was_full.then(made_room);
+                was_full.then(freed_space);
                 (piece.is_some() || is_last_look).then_some(piece)
             });
             match next.await {

@@ -6,9 +6,9 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 
 use parking_lot::Mutex;
 
+use crate::connection::{DiskUser, IoEvent};
 use crate::persist::{Completion, DiskOp, FileSystem};
 use crate::runtime::host::Doorbell;
-use crate::server::{DiskUser, IoEvent};
 
 /// The log's write, its fsync the coordinator's operation and a read for a replica must not wait for each other.
 const THREADS: usize = 4;

@@ -16,10 +16,10 @@ use socket2::Socket;
 use super::host::Doorbell;
 use super::sockets::{self, ACCEPT_PAUSE, Listener};
 use super::{Backend, RECEIVE_BYTES, SEND_PIECES_MAX};
-use crate::engine::Peer;
+use crate::client::Peer;
+use crate::connection::{DiskUser, IoEvent, Received, Token};
 use crate::persist::{DiskOp, FileSystem};
 use crate::resp::Outgoing;
-use crate::server::{DiskUser, IoEvent, Received, Token};
 use disk::DiskThreads;
 
 const DOORBELL: mio::Token = mio::Token(usize::MAX);
@@ -64,15 +64,13 @@ impl Epoll {
         buffers: usize,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
+        let watch =
+            |source, token| poll.registry().register(&mut SourceFd(&source), token, Interest::READABLE);
         // Each ring is an edge, so the count is never read.
-        poll.registry().register(&mut SourceFd(&doorbell.0.as_raw_fd()), DOORBELL, Interest::READABLE)?;
+        watch(doorbell.0.as_raw_fd(), DOORBELL)?;
         for listener in listeners.iter() {
             listener.socket.set_nonblocking(true)?;
-            poll.registry().register(
-                &mut SourceFd(&listener.socket.as_raw_fd()),
-                LISTENERS,
-                Interest::READABLE,
-            )?;
+            watch(listener.socket.as_raw_fd(), LISTENERS)?;
         }
         Ok(Self {
             poll,
@@ -223,14 +221,13 @@ impl Backend for Epoll {
             self.report(IoEvent::Failed(token));
         }
         self.links.resize_with(self.links.len().max(token + 1), || None);
-        let (wants_input, sending) = (true, None);
         self.links[token] = Some(Link {
             socket,
-            wants_input,
+            wants_input: true,
             may_have_input: false,
             is_ending: false,
             is_listed: false,
-            sending,
+            sending: None,
         });
     }
 

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Release;
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
+use crate::connection::Received;
 use crate::runtime::{RECEIVE_BUFFERS as COUNT, RECEIVE_BYTES as BYTES};
-use crate::server::Received;
 
 pub const GROUP: u16 = 0;
 

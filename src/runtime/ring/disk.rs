@@ -9,9 +9,9 @@ use io_uring::opcode;
 use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, FsyncFlags};
 
+use crate::connection::DiskUser;
 use crate::persist::DiskOp;
 use crate::runtime::files::{DIRECTORY_MODE, FILE_MODE, open_flags};
-use crate::server::DiskUser;
 
 /// An entry's length is 32 bits. A longer transfer is simply short.
 pub const TRANSFER_BYTES_MAX: usize = 1 << 30;

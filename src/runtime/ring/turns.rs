@@ -7,8 +7,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use crate::connection::Token;
 use crate::runtime::RECEIVE_BYTES;
-use crate::server::Token;
 
 /// One poll reports at most this many receives of a connection. The rest are kept for the next.
 pub const RECEIVES_PER_POLL_MAX: u8 = 16;

@@ -5,8 +5,8 @@
 //!   meets every entry that it has not yet passed.
 //! - Keys lie in hash order, so a `SCAN` cursor is a hash and survives any resize.
 
+mod sampling;
 mod segment;
-mod survey;
 
 use std::hash::{BuildHasher, Hasher};
 
@@ -63,7 +63,7 @@ pub struct Table {
     earliest: i64,
     /// The next segment for `collect_due`, and the earliest expiry in those before it.
     sweep: (usize, i64),
-    /// The next segment and bucket for `survey`.
+    /// The next segment and bucket for `sample_share`.
     hand: (usize, usize),
 }
 
@@ -210,7 +210,8 @@ impl Table {
         if self.segments.is_empty() && count > FULL {
             let segments = count.div_ceil(FULL).next_power_of_two();
             self.directory = (0..segments as u32).collect();
-            self.segments = (0..segments).map(|_| Segment::with_room(FULL - 1, segments.ilog2())).collect();
+            self.segments =
+                (0..segments).map(|_| Segment::with_capacity(FULL - 1, segments.ilog2())).collect();
             self.buckets = segments * BUCKETS_MAX;
         }
     }
@@ -231,7 +232,8 @@ impl Table {
     fn grow(&mut self, full: Option<usize>, hash: u64) {
         match full {
             None => {
-                (self.directory, self.segments, self.buckets) = (vec![0], vec![Segment::with_room(0, 0)], 1)
+                (self.directory, self.segments, self.buckets) =
+                    (vec![0], vec![Segment::with_capacity(0, 0)], 1)
             }
             Some(index) if self.segments[index].buckets.len() < BUCKETS_MAX => self.resize(index),
             Some(index) => self.split(index, hash),
@@ -241,7 +243,7 @@ impl Table {
     #[cold]
     fn resize(&mut self, index: usize) {
         let segment = &mut self.segments[index];
-        let resized = Segment::with_room(segment.len as usize * 3 / 2, segment.depth);
+        let resized = Segment::with_capacity(segment.len as usize * 3 / 2, segment.depth);
         self.buckets = self.buckets + resized.buckets.len() - segment.buckets.len();
         for entry in std::mem::replace(segment, resized).into_entries() {
             segment.insert(self.hasher.hash(entry.key()), entry);
@@ -253,7 +255,7 @@ impl Table {
         if self.directory.len() < 1 << depth {
             self.directory = self.directory.iter().flat_map(|&segment| [segment; 2]).collect();
         }
-        let half = || Segment::with_room((BUCKETS_MAX - 1) * 11 / 2, depth);
+        let half = || Segment::with_capacity((BUCKETS_MAX - 1) * 11 / 2, depth);
         let (mut upper, lower) = (half(), &mut self.segments[index]);
         for entry in std::mem::replace(lower, half()).into_entries() {
             let hash = self.hasher.hash(entry.key());

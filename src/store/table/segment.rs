@@ -51,7 +51,7 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn with_room(entries: usize, depth: u32) -> Self {
+    pub fn with_capacity(entries: usize, depth: u32) -> Self {
         let buckets = (entries * 2 / 11 + 1).next_power_of_two();
         Self { buckets: (0..buckets).map(|_| Bucket::default()).collect(), depth, len: 0, earliest: i64::MAX }
     }

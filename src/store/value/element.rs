@@ -4,8 +4,6 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use super::blob::Blob;
-use super::packed::Packed;
-use super::stream::Node;
 
 /// A longer element is written over several steps.
 pub const SHORT_BYTES_MAX: usize = 64 << 10;
@@ -13,39 +11,40 @@ pub const SHORT_BYTES_MAX: usize = 64 << 10;
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
     bytes: &'a [u8],
-    home: Home<'a>,
+    home: Option<&'a dyn Home>,
 }
 
-/// The allocation that an element lies in.
-#[derive(Clone, Copy)]
-pub(super) enum Home<'a> {
-    Unshared,
-    Blob(&'a Arc<[u8]>),
-    Chunk(&'a Arc<Packed>),
-    Node(&'a Arc<Node>),
+/// The shared allocation that an element lies in.
+pub(super) trait Home: Send + Sync {
+    fn bytes(&self) -> &[u8];
+    fn share(&self) -> Box<dyn Home>;
+}
+
+impl<T: AsRef<[u8]> + Send + Sync + ?Sized + 'static> Home for Arc<T> {
+    fn bytes(&self) -> &[u8] {
+        T::as_ref(self)
+    }
+
+    fn share(&self) -> Box<dyn Home> {
+        Box::new(Arc::clone(self))
+    }
 }
 
 impl<'a> Element<'a> {
-    pub(super) fn within(home: Home<'a>, bytes: &'a [u8]) -> Self {
-        Self { bytes, home }
+    pub(super) fn within(home: &'a dyn Home, bytes: &'a [u8]) -> Self {
+        Self { bytes, home: Some(home) }
     }
 
     #[inline]
     pub fn is_long(self) -> bool {
-        self.bytes.len() > SHORT_BYTES_MAX && !matches!(self.home, Home::Unshared)
+        self.bytes.len() > SHORT_BYTES_MAX && self.home.is_some()
     }
 
     /// A reference that outlasts the visit, if the element is long.
     #[inline]
     pub fn keep_if_long(self) -> Option<LongElement> {
-        let owner = match self.home {
-            _ if !self.is_long() => return None,
-            Home::Unshared => return None,
-            Home::Blob(bytes) => Owner::Blob(bytes.clone()),
-            Home::Chunk(chunk) => Owner::Chunk(chunk.clone()),
-            Home::Node(node) => Owner::Node(node.clone()),
-        };
-        Some(LongElement { span: span_within(owner.bytes(), self.bytes), owner })
+        let home = self.home.filter(|_| self.is_long())?;
+        Some(LongElement { span: span_within(home.bytes(), self.bytes), home: home.share() })
     }
 }
 
@@ -57,13 +56,13 @@ pub(super) fn span_within(whole: &[u8], part: &[u8]) -> Range<usize> {
 
 impl<'a> From<&'a [u8]> for Element<'a> {
     fn from(bytes: &'a [u8]) -> Self {
-        Self::within(Home::Unshared, bytes)
+        Self { bytes, home: None }
     }
 }
 
 impl<'a> From<&'a Blob> for Element<'a> {
     fn from(blob: &'a Blob) -> Self {
-        Self::within(if let Blob::Shared(bytes) = blob { Home::Blob(bytes) } else { Home::Unshared }, blob)
+        if let Blob::Shared(bytes) = blob { Self::within(bytes, bytes) } else { Self::from(&blob[..]) }
     }
 }
 
@@ -76,24 +75,8 @@ impl Deref for Element<'_> {
     }
 }
 
-enum Owner {
-    Blob(Arc<[u8]>),
-    Chunk(Arc<Packed>),
-    Node(Arc<Node>),
-}
-
-impl Owner {
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Blob(bytes) => bytes,
-            Self::Chunk(chunk) => chunk.raw(),
-            Self::Node(node) => node.raw(),
-        }
-    }
-}
-
 pub struct LongElement {
-    owner: Owner,
+    home: Box<dyn Home>,
     span: Range<usize>,
 }
 
@@ -101,6 +84,6 @@ impl Deref for LongElement {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.owner.bytes()[self.span.clone()]
+        &self.home.bytes()[self.span.clone()]
     }
 }

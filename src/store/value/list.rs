@@ -7,10 +7,9 @@ use std::sync::Arc;
 
 use either::Either;
 
-use super::element::{Element, Home};
 use super::packed::{Packed, packed_size};
 use super::rope::{Chunk, Rope};
-use super::{Limits, Tally};
+use super::{Element, Limits, large_form};
 
 /// A push or pop at the head moves the bytes of one chunk, and a snapshot may make a write copy one.
 const CHUNK_BYTES_MAX: usize = 4088;
@@ -119,6 +118,8 @@ fn insert_in_rope(rope: &mut Rope<Packed>, index: usize, element: &[u8]) {
 }
 
 impl List {
+    large_form!(Rope);
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len(),
@@ -230,40 +231,15 @@ impl List {
             Form::Packed(packed) => std::mem::take(packed).iter().map(Element::from).for_each(visit),
             Form::Rope(rope) => {
                 if let Some(chunk) = rope.drain_chunk() {
-                    chunk.iter().for_each(|element| visit(Element::within(Home::Chunk(chunk), element)));
+                    chunk.iter().for_each(|element| visit(Element::within(chunk, element)));
                 }
             }
         }
         self.is_empty()
     }
 
-    pub fn is_large(&self) -> bool {
-        matches!(self.0, Form::Rope(_))
-    }
-
     pub fn encoding(&self) -> &'static str {
         if self.is_large() { "quicklist" } else { "listpack" }
-    }
-
-    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
-        match &mut self.0 {
-            Form::Rope(rope) => Self(Form::Rope(Box::new(rope.freeze(tally)))),
-            Form::Packed(_) => self.clone(),
-        }
-    }
-
-    pub(super) fn disown(&mut self) {
-        if let Form::Rope(rope) = &mut self.0 {
-            rope.disown();
-        }
-    }
-
-    pub(super) fn displaced_bytes(&self) -> usize {
-        if let Form::Rope(rope) = &self.0 { rope.displaced_bytes() } else { 0 }
-    }
-
-    pub(super) fn release_some(&mut self) -> bool {
-        if let Form::Rope(rope) = &mut self.0 { rope.release_some() } else { true }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {

@@ -73,6 +73,35 @@ macro_rules! for_any_type {
     };
 }
 
+/// Gives a collection the methods that concern only its chunked form, which is this variant of its `Form`.
+macro_rules! large_form {
+    ($variant:ident) => {
+        pub fn is_large(&self) -> bool {
+            matches!(self.0, Form::$variant(_))
+        }
+
+        pub(super) fn freeze(&mut self, tally: &super::Tally) -> Self {
+            let Form::$variant(large) = &mut self.0 else { return self.clone() };
+            Self(Form::$variant(Box::new(large.freeze(tally))))
+        }
+
+        pub(super) fn disown(&mut self) {
+            if let Form::$variant(large) = &mut self.0 {
+                large.disown();
+            }
+        }
+
+        pub(super) fn displaced_bytes(&self) -> usize {
+            if let Form::$variant(large) = &self.0 { large.displaced_bytes() } else { 0 }
+        }
+
+        pub(super) fn release_some(&mut self) -> bool {
+            if let Form::$variant(large) = &mut self.0 { large.release_some() } else { true }
+        }
+    };
+}
+use large_form;
+
 impl Value {
     /// The name that `TYPE` gives.
     pub fn type_name(&self) -> &'static str {
@@ -155,13 +184,8 @@ impl Value {
 
 impl fmt::Debug for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} ({}) of {}",
-            self.type_name(),
-            self.encoding(),
-            for_any_type!(self, value => value.len().to_string())
-        )
+        let len = for_any_type!(self, value => value.len().to_string());
+        write!(f, "{} ({}) of {len}", self.type_name(), self.encoding())
     }
 }
 

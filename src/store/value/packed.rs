@@ -66,10 +66,6 @@ impl Packed {
         self.0.capacity()
     }
 
-    pub fn raw(&self) -> &[u8] {
-        &self.0
-    }
-
     #[inline]
     fn items_in(&self, span: Span) -> Items<'_> {
         Items { start: span.start, rest: &self.0.get(HEADER_BYTES..).unwrap_or_default()[span] }
@@ -174,6 +170,12 @@ impl Packed {
 /// Rounds up as the allocator would (four sizes per doubling), so that the slack is usable instead of lost.
 fn size_class(bytes: usize) -> usize {
     bytes.next_multiple_of((bytes.next_power_of_two() / 8).clamp(16, 4096))
+}
+
+impl AsRef<[u8]> for Packed {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 impl From<Items<'_>> for Packed {

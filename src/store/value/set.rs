@@ -10,7 +10,7 @@ use super::integers::Integers;
 use super::limits::PACKED_BYTES_MAX;
 use super::packed::Packed;
 use super::table::{Entry, Table};
-use super::{Element, Limits, Tally};
+use super::{Element, Limits, large_form};
 use crate::number::parse_i64;
 
 /// The length of `i64::MIN` in decimal.
@@ -109,6 +109,8 @@ fn fits_packed(len: usize, member: &[u8], limits: &Limits) -> bool {
 }
 
 impl Set {
+    large_form!(Table);
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Integers(integers) => integers.len(),
@@ -235,37 +237,12 @@ impl Set {
         true
     }
 
-    pub fn is_large(&self) -> bool {
-        matches!(self.0, Form::Table(_))
-    }
-
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Integers(_) => "intset",
             Form::Packed(_) => "listpack",
             Form::Table(_) => "hashtable",
         }
-    }
-
-    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
-        match &mut self.0 {
-            Form::Table(table) => Self(Form::Table(Box::new(table.freeze(tally)))),
-            _ => self.clone(),
-        }
-    }
-
-    pub(super) fn disown(&mut self) {
-        if let Form::Table(table) = &mut self.0 {
-            table.disown();
-        }
-    }
-
-    pub(super) fn displaced_bytes(&self) -> usize {
-        if let Form::Table(table) = &self.0 { table.displaced_bytes() } else { 0 }
-    }
-
-    pub(super) fn release_some(&mut self) -> bool {
-        if let Form::Table(table) = &mut self.0 { table.release_some() } else { true }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {

@@ -9,7 +9,7 @@ use either::Either;
 use super::limits::PACKED_BYTES_MAX;
 use super::packed::{Packed, Span, narrow_width, widen};
 use super::ranking::Ranking;
-use super::{Element, Limits, Tally};
+use super::{Element, Limits, large_form};
 
 /// A whole score takes as few bytes as it needs, up to seven; eight bytes are a float.
 fn encode_score(score: f64) -> ([u8; 8], usize) {
@@ -50,6 +50,8 @@ impl Default for SortedSet {
 }
 
 impl SortedSet {
+    large_form!(Ranking);
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len() / 2,
@@ -196,33 +198,8 @@ impl SortedSet {
         true
     }
 
-    pub fn is_large(&self) -> bool {
-        matches!(self.0, Form::Ranking(_))
-    }
-
     pub fn encoding(&self) -> &'static str {
         if self.is_large() { "skiplist" } else { "listpack" }
-    }
-
-    pub(super) fn freeze(&mut self, tally: &Tally) -> Self {
-        match &mut self.0 {
-            Form::Ranking(ranking) => Self(Form::Ranking(Box::new(ranking.freeze(tally)))),
-            Form::Packed(_) => self.clone(),
-        }
-    }
-
-    pub(super) fn disown(&mut self) {
-        if let Form::Ranking(ranking) = &mut self.0 {
-            ranking.disown();
-        }
-    }
-
-    pub(super) fn displaced_bytes(&self) -> usize {
-        if let Form::Ranking(ranking) = &self.0 { ranking.displaced_bytes() } else { 0 }
-    }
-
-    pub(super) fn release_some(&mut self) -> bool {
-        if let Form::Ranking(ranking) = &mut self.0 { ranking.release_some() } else { true }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {

@@ -14,15 +14,16 @@ use std::collections::BTreeSet;
 use std::{env, fs};
 
 use fastrand::Rng;
-use holdfast::internals::command::table;
-use holdfast::internals::engine::Flags;
+use grammar::Command;
+use holdfast::internals::request::{Flags, find_subcommand};
+use holdfast::internals::worker::COMMANDS;
+use values::Values;
 
 use crate::generator::{grammar, templates, values};
 use crate::support::{Client, Reply, Server, seeded_rng};
 use dataset::Dataset;
-use grammar::Command;
 use known::Allowances;
-use values::Values;
+
 pub use workload::Workload;
 
 const ROUNDS: usize = 6;
@@ -203,16 +204,16 @@ fn every_write_command_has_a_generator() {
         for _ in 0..100 {
             let mut command = Command::new();
             template.expand(&mut rng, &mut values, &mut command);
-            let parent = table::find(&command[0]).unwrap_or_else(|| panic!("{} is unknown", shown(&command)));
-            generated.insert(
-                command.get(1).and_then(|word| table::find_subcommand(parent, word)).unwrap_or(parent).name,
-            );
+            let parent =
+                COMMANDS.find(&command[0]).unwrap_or_else(|| panic!("{} is unknown", shown(&command)));
+            generated
+                .insert(command.get(1).and_then(|word| find_subcommand(parent, word)).unwrap_or(parent).name);
         }
     }
     let is_exempt = |name: &str| {
         templates::NOT_GENERATED.iter().any(|(exempt, _)| name.split('|').next() == Some(exempt))
     };
-    let writes = table::rows().filter(|row| row.flags.contains(Flags::WRITE)).map(|row| row.name);
+    let writes = COMMANDS.rows().filter(|row| row.flags.contains(Flags::WRITE)).map(|row| row.name);
     let missing: Vec<_> = writes.filter(|name| !generated.contains(name) && !is_exempt(name)).collect();
     assert!(missing.is_empty(), "templates.rs has nothing for {missing:?}");
 }

@@ -1,8 +1,8 @@
 //! What must be true of replies, between steps, at rest, and once all faults have ended.
 
-use holdfast::internals::engine::Engine;
-use holdfast::internals::engine::replication::EARLY_BYTES_MAX;
-use holdfast::internals::persist::aof::BACKLOG_BYTES_MAX;
+use holdfast::internals::durability::{BACKLOG_BYTES_MAX, HasDurability};
+use holdfast::internals::order::{Engine, Mode};
+use holdfast::internals::replication::{EARLY_BYTES_MAX, HasReplication};
 
 use super::image::{self, Image, KEY_BYTES};
 use super::network::FIRST_PORT;
@@ -17,9 +17,10 @@ const RUN_BYTES_MAX: usize = 2 << 20;
 
 /// Its replication history and offset, if those account for all its data.
 fn position(engine: &Engine) -> Option<(String, u64)> {
-    let feed = engine.replication.feed.lock();
-    let is_settled =
-        feed.is_active() && feed.merged() == engine.replication.issued() && !engine.saving.is_loading();
+    let feed = engine.replication().feed.lock();
+    let is_settled = feed.is_active()
+        && feed.merged() == engine.sequencer.last_feed_number()
+        && !engine.status.is_loading();
     is_settled.then(|| (feed.id.clone(), feed.offset()))
 }
 
@@ -46,7 +47,7 @@ impl World {
             let count = usize::from(count - b'0');
             // The node may have gone on in another history meanwhile, and then nothing can be said.
             let is_same =
-                self.nodes[node].engine().is_some_and(|engine| engine.replication.feed.lock().id == *id);
+                self.nodes[node].engine().is_some_and(|engine| engine.replication().feed.lock().id == *id);
             let past = self.offsets.values().filter(|(history, offset)| history == id && offset > before);
             if is_same && past.count() < count {
                 return Broken::Replica
@@ -63,7 +64,7 @@ impl World {
         if backlog > Some(BACKLOG_BYTES_MAX + RUN_BYTES_MAX) {
             return Broken::Memory.because(format!("a core has {backlog:?} bytes for its log"));
         }
-        match engine.replication.feed.lock().early_bytes() {
+        match engine.replication().feed.lock().early_bytes() {
             early if early > EARLY_BYTES_MAX + RUN_BYTES_MAX => {
                 Broken::Memory.because(format!("{early} bytes wait for the feed"))
             }
@@ -179,13 +180,12 @@ fn is_within_maxmemory(engine: &Engine) -> bool {
     let (config, keys) =
         (engine.config(), || Image::of_server(engine).iter().map(|image| image.keys).sum::<usize>());
     let evicts_any_key =
-        format!("{:?}", config.maxmemory_policy).starts_with("Allkeys") && !engine.replication.is_replica();
+        format!("{:?}", config.maxmemory_policy).starts_with("Allkeys") && !engine.status.is_replica();
     config.maxmemory == 0 || !evicts_any_key || keys() * KEY_BYTES <= config.maxmemory as usize
 }
 
 fn is_calm(engine: &Engine) -> bool {
-    let state = engine.saving.state();
-    let is_ending =
-        state.shutdown.is_some() || engine.saving.is_closing.load(std::sync::atomic::Ordering::Relaxed);
-    !is_ending && !engine.replication.is_failing_over() && engine.in_transit.is_empty()
+    let state = engine.durability().state();
+    let is_ending = state.shutdown.is_some() || engine.sequencer.mode().contains(Mode::FROZEN);
+    !is_ending && !engine.replication().is_failing_over() && engine.status.in_transit.is_empty()
 }

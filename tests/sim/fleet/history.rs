@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use holdfast::internals::config::AppendFsync;
-use holdfast::internals::engine::{Engine, Shard, Witness};
+use holdfast::internals::order::{Engine, Shard, Witness};
 use holdfast::internals::time::Moment;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -82,10 +82,10 @@ impl Witness for Recorder {
             at: engine.clock.moment(),
             policy,
             terms: history.terms,
-            is_on_writable_replica: engine.replication.is_replica() && !engine.config().replica_read_only,
+            is_on_writable_replica: engine.status.is_replica() && !engine.config().replica_read_only,
         });
         if may_write {
-            history.states.push(State { is_partial: engine.saving.is_loading(), ..State::default() });
+            history.states.push(State { is_partial: engine.status.is_loading(), ..State::default() });
             history.posts.extend(post.map(|number| (number, position)));
         }
     }
@@ -122,7 +122,7 @@ impl History {
             (self.policy, self.terms) = (policy, self.terms + 1);
             self.ripening.clear();
         }
-        self.is_switching_on &= !engine.log.is_on();
+        self.is_switching_on &= !engine.status.log.is_on();
     }
 
     fn change(&mut self, position: usize, part: usize, image: Image, now: i64) {

@@ -2,7 +2,8 @@
 
 use std::hash::Hash;
 
-use holdfast::internals::engine::{Engine, Shard};
+use holdfast::internals::order::{Engine, Shard};
+use holdfast::internals::script::HasScripts;
 use holdfast::internals::store::value::{Stream, Value, ValueRef};
 
 const HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
@@ -35,7 +36,7 @@ impl Image {
 
     pub fn of_functions(engine: &Engine) -> Self {
         let mut image = Self::default();
-        for source in engine.scripts.libraries.lock().iter() {
+        for source in engine.scripts().libraries.lock().iter() {
             image.add(source, None, || source.escape_ascii().to_string());
         }
         image

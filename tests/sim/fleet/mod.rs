@@ -21,8 +21,8 @@ mod world;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use holdfast::internals::command::table;
-use holdfast::internals::engine::Flags;
+use holdfast::internals::request::Flags;
+use holdfast::internals::worker::COMMANDS;
 
 use crate::{Broken, Plant, Runs};
 use world::World;
@@ -65,7 +65,7 @@ fn crashes_keep_every_promise() {
     println!("{:#?}", outcome.events);
     if runs.crashes >= DEFAULT_CRASHES {
         assert!(outcome.events.values().all(|&count| count > 0), "some kind of event never happened");
-        let writes = table::rows().filter(|row| row.is(Flags::WRITE)).map(|row| row.name);
+        let writes = COMMANDS.rows().filter(|row| row.is(Flags::WRITE)).map(|row| row.name);
         let missing: Vec<_> = writes.filter(|name| !outcome.commands.contains(name)).collect();
         assert!(missing.is_empty(), "{missing:?} never succeeded: give each a line in templates.rs");
     }

@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 
 use fastrand::Rng;
-use holdfast::internals::engine::Peer;
-use holdfast::internals::server::{IoEvent, Received, Token};
+use holdfast::internals::client::Peer;
+use holdfast::internals::connection::{IoEvent, Received, Token};
 
 pub const FIRST_PORT: u16 = 7000;
 

@@ -5,10 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use holdfast::internals::config::Config;
-use holdfast::internals::engine::{BlockingJob, Engine};
+use holdfast::internals::connection::{DiskUser, IoEvent};
+use holdfast::internals::durability::{Handover, HasDurability, recover};
+use holdfast::internals::order::{BlockingJob, Engine};
 use holdfast::internals::persist::{Completion, DiskOp};
-use holdfast::internals::server::{self, DiskUser, Handover, IoEvent, Worker};
 use holdfast::internals::time::{Clock, ManualTime};
+use holdfast::internals::worker::{Worker, new_engine};
 
 use super::history::{History, Recorder};
 use super::port::Port;
@@ -67,8 +69,8 @@ impl Node {
     /// It stays down if the disk fails under the start.
     pub fn start(&mut self, random: &mut Rng, horizon: i64) -> Result<(), Violation> {
         let errors_at_start = self.disk.storage().errors;
-        let engine = server::new_engine(self.config.clone(), self.clock(), self.disk.clone(), random.u64(..));
-        let recovered = match server::load::recover(&engine) {
+        let engine = new_engine(self.config.clone(), self.clock(), self.disk.clone(), random.u64(..));
+        let recovered = match recover(&engine) {
             Ok(recovered) => recovered,
             Err(error) if self.disk.storage().errors == errors_at_start => {
                 return Broken::Start.because(error.to_string());
@@ -98,7 +100,8 @@ impl Node {
         }
         let Process { engine, errors_at_start, .. } = self.process.take().expect("it is up");
         let mut storage = self.disk.storage();
-        if let Some(Err(reason)) = engine.saving.ending().filter(|_| storage.errors == errors_at_start) {
+        if let Some(Err(reason)) = engine.durability().ending().filter(|_| storage.errors == errors_at_start)
+        {
             return Broken::Start.because(reason);
         }
         self.recorder.history().end_life(storage.end_process() || loses_power);
@@ -139,7 +142,7 @@ impl Node {
         };
         process.jobs.remove(0)(&process.engine);
         // A load that has ended leaves a state which the files may come to hold.
-        if process.engine.saving.is_loading() && process.engine.saving.ending().is_none() {
+        if process.engine.status.is_loading() && process.engine.durability().ending().is_none() {
             self.recorder.history().add_whole(&process.engine);
         }
         true

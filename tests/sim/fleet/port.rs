@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use holdfast::internals::client::{Client, Peer};
 use holdfast::internals::config::Endpoint;
-use holdfast::internals::engine::{BlockingJob, Client, Peer};
+use holdfast::internals::connection::{DiskUser, Io, IoEvent, Received, Token};
+use holdfast::internals::order::BlockingJob;
 use holdfast::internals::persist::DiskOp;
 use holdfast::internals::resp::Outgoing;
-use holdfast::internals::server::{DiskUser, Io, IoEvent, Received, Token};
 
 use super::history::{Recorder, Write};
 use super::network::Socket;

@@ -23,7 +23,7 @@ enum Step {
     DiskError,
     Cut,
     Partition,
-    ClockStep,
+    ClockJump,
     ClientLeaves,
     UnknownWrite,
 }
@@ -66,7 +66,7 @@ impl World {
             (Step::DiskError, weight(15, 40)),
             (Step::Cut, weight(6, 40)),
             (Step::Partition, weight(4, 30)),
-            (Step::ClockStep, weight(4, 25)),
+            (Step::ClockJump, weight(4, 25)),
             (Step::ClientLeaves, weight(6, 40)),
             (Step::UnknownWrite, weight(4, 20)),
         ];
@@ -115,7 +115,7 @@ impl World {
                 trace!("the isolated node is now {:?}", self.network.isolated);
                 self.outcome.count("partitions", self.network.isolated.is_some().into());
             }
-            Step::ClockStep => {
+            Step::ClockJump => {
                 let millis = [-3_600_000, -2000, -50, 50, 2000, 3_600_000][core];
                 trace!("the clock of node {node} steps by {millis} ms");
                 self.step_clock(node, millis);
@@ -131,7 +131,7 @@ impl World {
     /// Clients mostly stay where they are, as long as that is a primary.
     fn send_burst(&mut self, client: usize, other: usize) {
         let is_primary =
-            |node: &usize| self.nodes[*node].engine().is_some_and(|engine| !engine.replication.is_replica());
+            |node: &usize| self.nodes[*node].engine().is_some_and(|engine| !engine.status.is_replica());
         let present = self.clients[client].connection.map(|(_, node)| node);
         let primary = present.into_iter().chain([other]).chain(0..self.nodes.len()).find(is_primary);
         let burst = self.workload.burst(self.nodes[primary.unwrap_or(other)].clock().unix_millis());

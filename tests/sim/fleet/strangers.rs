@@ -3,12 +3,16 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use holdfast::internals::command::resolve;
+use holdfast::internals::client::Client;
 use holdfast::internals::config::Config;
-use holdfast::internals::engine::{Args, Client, Engine, Flags, Local, Plan};
+use holdfast::internals::durability::recover;
+use holdfast::internals::order::{Engine, Runner, Unrecorded, transact};
 use holdfast::internals::persist::{self, block_on};
+use holdfast::internals::replication::HasReplication;
+use holdfast::internals::request::{Args, Flags, Plan};
 use holdfast::internals::resp::{Reply, write_command};
-use holdfast::internals::server;
+use holdfast::internals::worker::COMMANDS;
+use holdfast::internals::worker::new_engine;
 
 use super::workload::words;
 use super::world::World;
@@ -22,7 +26,7 @@ impl World {
         let mut config = Config::default();
         (config.dir, config.shards, config.appendonly, config.proto_max_bulk_len) =
             (ROOT.into(), 1, true, 1 << 20);
-        (server::new_engine(config, self.nodes[0].clock(), disk.clone(), 0), disk)
+        (new_engine(config, self.nodes[0].clock(), disk.clone(), 0), disk)
     }
 
     /// A write with a new name or a new option, which a client would be told makes no sense.
@@ -31,15 +35,18 @@ impl World {
         command.extend(words(["NEWOPTION", "NEWOPTION 1"][self.random.usize(..2)]));
         let (engine, _) = self.empty_server();
         let is_unknown = Args::with(&command, |args| {
-            let Some(row) = resolve(args).ok().filter(|row| row.is(Flags::WRITE) && !row.is(Flags::BLOCKING))
+            let Some(row) =
+                COMMANDS.resolve(args).ok().filter(|row| row.is(Flags::WRITE) && !row.is(Flags::BLOCKING))
             else {
                 return false;
             };
-            let (mut local, mut client, mut reply) =
-                (Local::new(&engine, 0), Client::internal(), Reply::default());
+            let (mut runner, mut client, mut reply) =
+                (Runner::new(&engine, 0), Client::internal(), Reply::default());
             let plan = Plan::new(engine.all_shards(), Flags::ALL_SHARDS | Flags::WRITE);
-            let mut borrowed = engine.borrow(plan, &mut local).expect("nothing else runs");
-            borrowed.context(&mut local, &mut client).execute(row, args, None, &mut reply);
+            transact(&engine, plan, &mut runner, &mut Unrecorded, |txn, _| {
+                txn.context(&mut client).execute(row, args, None, &mut reply)
+            })
+            .expect("nothing else runs");
             reply.bytes.starts_with(b"-ERR syntax")
         });
         match self.random.u8(..3) {
@@ -61,7 +68,7 @@ impl World {
     pub fn check_unknown_writes_were_refused(&self) -> Result<(), Violation> {
         for (index, node) in self.nodes.iter().enumerate() {
             let has_taken_all = || {
-                let upstream = node.engine().map(|engine| engine.replication.upstream.lock());
+                let upstream = node.engine().map(|engine| engine.replication().upstream.lock());
                 upstream.is_some_and(|it| {
                     it.handle.as_ref().is_some_and(|handle| handle.profile.buffer_bytes()[0] == 0)
                 })
@@ -88,7 +95,7 @@ impl World {
         block_on(files.create_synced(&Path::new(ROOT).join("appendonly.aof"), bytes.clone()), || {})
             .expect("the disk is healthy");
         let before = disk.storage().image();
-        match server::load::recover(&engine) {
+        match recover(&engine) {
             Ok(_) => {
                 Broken::Prefix.because(format!("a start has passed over a write in {}", bytes.escape_ascii()))
             }

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use fastrand::Rng;
-use holdfast::internals::command::{resolve, table};
-use holdfast::internals::engine::{Args, Command as Row, Flags};
 use holdfast::internals::persist::rdb;
+use holdfast::internals::request::{Args, Command as Row, Flags};
 use holdfast::internals::resp::{Parser, Request, RequestLimits};
 use holdfast::internals::store::value::ValueRef;
+use holdfast::internals::worker::COMMANDS;
 
 use super::network::FIRST_PORT;
 use crate::generator::grammar::{self, Command, Node};
@@ -106,7 +106,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
 });
 
 fn row_of(command: &Command) -> Option<&'static Row> {
-    Args::with(command, |args| resolve(args).ok())
+    Args::with(command, |args| COMMANDS.resolve(args).ok())
 }
 
 pub fn words(line: &str) -> Command {
@@ -116,7 +116,9 @@ pub fn words(line: &str) -> Command {
 pub fn may_write(mut requests: &[u8]) -> bool {
     let mut words = Vec::new();
     while let Ok(Request::Array(len)) = Parser::default().parse(requests, RequestLimits::NONE, &mut words) {
-        if resolve(Args(&words)).is_ok_and(|row| row.is(Flags::WRITE | Flags::MAY_WRITE | Flags::TRANSACTION))
+        if COMMANDS
+            .resolve(Args(&words))
+            .is_ok_and(|row| row.is(Flags::WRITE | Flags::MAY_WRITE | Flags::TRANSACTION))
         {
             return true;
         }
@@ -158,7 +160,7 @@ impl Workload {
     pub fn new(mut random: Rng, nodes: usize) -> Self {
         // Those that send keys away are among the controls, which know the ports.
         let is_write = |row: &&Row| row.is(Flags::WRITE) && row.name != "migrate";
-        let (mut rows, others): (Vec<_>, Vec<_>) = table::rows().partition(is_write);
+        let (mut rows, others): (Vec<_>, Vec<_>) = COMMANDS.rows().partition(is_write);
         let is_described = |row: &&Row| CATALOG.by_name.contains_key(row.name);
         rows.extend(
             others

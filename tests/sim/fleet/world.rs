@@ -5,8 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use holdfast::internals::config::{Config, Endpoint};
-use holdfast::internals::engine::{Flags, LogEvent, LogState};
-use holdfast::internals::server::IoEvent;
+use holdfast::internals::connection::IoEvent;
+use holdfast::internals::durability::HasDurability;
+use holdfast::internals::replication::HasReplication;
+use holdfast::internals::request::Flags;
+use holdfast::internals::status::{LogEvent, LogState};
 use holdfast::internals::store::value::seeds;
 
 use super::Outcome;
@@ -168,12 +171,13 @@ impl World {
         };
         // The others route differently around a core that sleeps.
         if !is_busy && !is_background && self.random.bool() {
-            engine.cores[core].mailbox.begin_sleep();
+            engine.cores[core].messages.begin_sleep();
         }
-        if self.plant == Some(Plant::MissingBase) && engine.log.get() == LogState::Failed {
-            engine.log.note(LogEvent::BaseIsDurable);
+        if self.plant == Some(Plant::MissingBase) && engine.status.log.get() == LogState::Failed {
+            engine.status.log.note(LogEvent::BaseIsDurable);
         }
-        let (requests, has_ended) = (std::mem::take(&mut port.requests), engine.saving.ending().is_some());
+        let (requests, has_ended) =
+            (std::mem::take(&mut port.requests), engine.durability().ending().is_some());
         let is_busy = is_busy || !requests.is_empty();
         if is_busy {
             self.note_offset(node, link.or(self.link_of(node)));
@@ -221,7 +225,7 @@ impl World {
 
     /// The socket on which a replica follows its primary's stream.
     pub fn link_of(&self, node: usize) -> Option<Socket> {
-        let upstream = self.nodes[node].engine()?.replication.upstream.lock();
+        let upstream = self.nodes[node].engine()?.replication().upstream.lock();
         upstream
             .handle
             .as_ref()
@@ -231,7 +235,7 @@ impl World {
 
     fn note_offset(&mut self, node: usize, link: Option<Socket>) {
         let Some((socket, engine)) = link.zip(self.nodes[node].engine()) else { return };
-        let feed = engine.replication.feed.lock();
+        let feed = engine.replication().feed.lock();
         self.offsets.entry(socket).or_insert_with(|| (feed.id.clone(), 0)).1 = feed.offset();
     }
 
@@ -283,8 +287,8 @@ impl World {
         let client = &mut self.clients[client];
         client.connection = Some((socket, node));
         client.sent_at = self.nodes[node].engine().and_then(|engine| {
-            let feed = engine.replication.feed.lock();
-            (feed.is_active() && !engine.replication.is_replica()).then(|| (feed.id.clone(), feed.offset()))
+            let feed = engine.replication().feed.lock();
+            (feed.is_active() && !engine.status.is_replica()).then(|| (feed.id.clone(), feed.offset()))
         });
         self.network.put(socket.other_end(), &client.begin(burst));
     }
@@ -313,10 +317,10 @@ impl World {
                     is_busy |= self.run_core(node, core, true)? | self.run_core(node, core, false)?;
                 }
             }
-            let is_poked = |node: &Node| {
-                node.process.iter().flat_map(|it| &it.cores).any(|(worker, _)| worker.is_poked())
+            let is_woken = |node: &Node| {
+                node.process.iter().flat_map(|it| &it.cores).any(|(worker, _)| worker.is_woken())
             };
-            if !is_busy && !self.nodes.iter().any(is_poked) {
+            if !is_busy && !self.nodes.iter().any(is_woken) {
                 return Ok(());
             }
         }

@@ -4,9 +4,11 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
+use holdfast::internals::connection::{DiskUser, IoEvent, Token};
+use holdfast::internals::durability::HasDurability;
+use holdfast::internals::order::Stage;
 use holdfast::internals::persist::rdb::{Reader, Record};
-use holdfast::internals::persist::{Completion, DiskOp, Stage};
-use holdfast::internals::server::{DiskUser, IoEvent, Token};
+use holdfast::internals::persist::{Completion, DiskOp};
 
 use super::clients::{BLOCKING_CLIENT, CLIENTS, Clients};
 use super::machine::{Machine, Output};
@@ -164,7 +166,7 @@ impl<'a> Life<'a> {
     }
 
     fn has_ended(&self) -> bool {
-        self.machine.engine.saving.ending().is_some()
+        self.machine.engine.durability().ending().is_some()
     }
 
     fn step(&mut self, step: Step) -> Result<(), Violation> {
@@ -207,10 +209,12 @@ impl<'a> Life<'a> {
         let (engine, (worker, port)) = (&self.machine.engine, &mut self.machine.cores[core]);
         // The others route differently around a core that sleeps.
         if !worker.turn(port) && self.world.random.bool() {
-            engine.cores[core].mailbox.begin_sleep();
+            engine.cores[core].messages.begin_sleep();
         }
         match self.world.plant {
-            Some(Plant::EarlyReply) => _ = engine.watermarks.set_floor(core, Stage::Written, None),
+            Some(Plant::EarlyReply) => {
+                _ = engine.sequencer.watermarks.set_oldest_pending(core, Stage::Written, None)
+            }
             Some(Plant::MissedOldValue) => {
                 engine.latch_shard(core, false).and_then(|mut shard| shard.keys.take_preserved(true));
             }
@@ -229,7 +233,7 @@ impl<'a> Life<'a> {
 
     fn take_outputs(&mut self, core: usize) -> Result<(), Violation> {
         let (now, before) = (self.world.now(), self.world.promises.latest());
-        let is_faulty = self.machine.engine.saving.log_is_faulty();
+        let is_faulty = self.machine.engine.status.log.is_faulty();
         self.observe_start();
         for output in std::mem::take(&mut self.machine.cores[core].1.outputs) {
             match output {
@@ -249,19 +253,19 @@ impl<'a> Life<'a> {
             }
         }
         // These are the facts behind `WAITAOF` and `INFO persistence`.
-        let is_whole = self.machine.engine.log.is_on();
-        let state = self.machine.engine.saving.state();
+        let is_whole = self.machine.engine.status.log.is_on();
+        let state = self.machine.engine.durability().state();
         if state.saves.started != self.cut.0 {
             self.cut = (state.saves.started, before..=self.world.promises.latest());
         }
-        let has_base = state.running.is_none() && !state.rewrite_is_scheduled && is_whole;
+        let has_base = state.current.is_idle() && !state.rewrite_is_scheduled && is_whole;
         self.clients.log_is_whole |= self.is_ready && self.clients.appendonly && has_base;
         Ok(())
     }
 
     /// What a server with a log has loaded is durable before any client sees it.
     fn observe_start(&mut self) {
-        if !self.is_ready && !self.machine.engine.saving.is_loading() {
+        if !self.is_ready && !self.machine.engine.status.is_loading() {
             self.is_ready = true;
             if self.clients.appendonly && !self.clients.has_switched_log {
                 self.world.promises.log_holds(self.started_from, Durable::Already);
@@ -311,7 +315,7 @@ impl<'a> Life<'a> {
     fn pass_time(&mut self, millis: i64) {
         self.world.pass_time(millis);
         let now = self.world.now();
-        if self.world.disk.storage().fault.is_some() || self.machine.engine.saving.log_is_faulty() {
+        if self.world.disk.storage().fault.is_some() || self.machine.engine.status.log.is_faulty() {
             self.healthy_since = self.healthy_since.max(now);
         }
         self.world.promises.ripen(now, self.healthy_since);
@@ -386,7 +390,7 @@ impl<'a> Life<'a> {
 
     fn die(mut self) -> Result<(), Violation> {
         let had_errors = self.errors() > self.errors_before;
-        match self.machine.engine.saving.ending() {
+        match self.machine.engine.durability().ending() {
             Some(Err(_)) if had_errors => {}
             Some(Err(reason)) => return Broken::Start.because(reason),
             Some(Ok(())) if self.is_ready => self.note_shutdown(had_errors)?,

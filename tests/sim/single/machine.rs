@@ -4,10 +4,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdfast::internals::engine::{Client, Engine, Peer};
+use holdfast::internals::client::{Client, Peer};
+use holdfast::internals::config::Endpoint;
+use holdfast::internals::connection::{DiskUser, Io, IoEvent, Received, Token};
+use holdfast::internals::durability::{Handover, Recovered};
+use holdfast::internals::order::{BlockingJob, Engine};
 use holdfast::internals::persist::DiskOp;
 use holdfast::internals::resp::Outgoing;
-use holdfast::internals::server::{DiskUser, Handover, Io, IoEvent, Received, Recovered, Token, Worker};
+use holdfast::internals::worker::Worker;
 
 use super::clients::CLIENTS;
 use super::model::State;
@@ -51,11 +55,11 @@ impl Io for Port {
         assert!(receiving, "no client sends enough to be throttled");
     }
 
-    fn connect(&mut self, _: Token, target: &holdfast::internals::config::Endpoint, _: bool) {
+    fn connect(&mut self, _: Token, target: &Endpoint, _: bool) {
         panic!("nothing here names {target}");
     }
 
-    fn offload(&mut self, _: holdfast::internals::engine::BlockingJob) {
+    fn offload(&mut self, _: BlockingJob) {
         panic!("nothing here needs a helper thread");
     }
 
@@ -111,7 +115,7 @@ impl Machine {
 
     pub fn has_work(&self, core: usize) -> bool {
         let (worker, port) = &self.cores[core];
-        !port.events.is_empty() || worker.is_poked() || worker.has_background_work()
+        !port.events.is_empty() || worker.is_woken() || worker.has_background_work()
     }
 }
 

@@ -1,14 +1,14 @@
 //! All that one seed decides: a disk, a clock and a workload, and the servers that live and die on them.
 
 use std::sync::Arc;
-
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use holdfast::internals::config::{self, Config};
-use holdfast::internals::engine::Engine;
-use holdfast::internals::server;
+use holdfast::internals::durability::recover;
+use holdfast::internals::order::Engine;
 use holdfast::internals::time::{Clock, ManualTime};
+use holdfast::internals::worker::new_engine;
 
 use super::clients::Clients;
 use super::life::Life;
@@ -105,13 +105,13 @@ impl World {
 
     fn new_engine(&mut self) -> Arc<Engine> {
         let clock = Clock::Manual(self.micros.clone());
-        server::new_engine(self.config.clone(), clock, self.disk.clone(), self.random.u64(..))
+        new_engine(self.config.clone(), clock, self.disk.clone(), self.random.u64(..))
     }
 
     /// `None` if the disk failed under the start, or the process died in it.
     pub fn start(&mut self) -> Result<Option<Life<'_>>, Violation> {
         let (engine, errors) = (self.new_engine(), self.disk.storage().errors);
-        let recovered = match server::load::recover(&engine) {
+        let recovered = match recover(&engine) {
             Ok(recovered) if !self.disk.storage().is_dead() => recovered,
             Err(error) if self.disk.storage().errors == errors => {
                 return Broken::Start.because(error.to_string());
@@ -188,7 +188,7 @@ impl World {
         }
         drop(storage);
         let (before, engine) = (image(), self.new_engine());
-        match server::load::recover(&engine) {
+        match recover(&engine) {
             Ok(_) => self.promises.check_start(state_of(&engine), true, self.now()),
             Err(error) if image() != before => {
                 Broken::Start.because(format!("it changed files, yet said: {error}"))

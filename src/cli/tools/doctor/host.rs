@@ -21,19 +21,13 @@ impl Host<'_> {
 
     pub fn examine(&self) -> Vec<Finding> {
         let defaults = Config::default();
-        let files = defaults.maxclients as u64 + DESCRIPTORS_RESERVED;
         vec![
             self.cpu_quota(),
             self.governor(),
             self.clock(),
             self.huge_pages(),
             self.memory_limit(),
-            self.limit(
-                "open files",
-                "Max open files",
-                files,
-                "raise ulimit -Hn, or LimitNOFILE, to serve maxclients",
-            ),
+            self.open_files(defaults.maxclients as u64 + DESCRIPTORS_RESERVED),
             self.locked_memory(),
             self.backlog(defaults.tcp_backlog as u64),
         ]
@@ -108,21 +102,13 @@ impl Host<'_> {
         let limits =
             [self.cgroup_values("", "memory.max"), self.cgroup_values("memory", "memory.limit_in_bytes")]
                 .concat();
-        match limits
-            .iter()
-            .filter_map(|limit| limit.parse::<u64>().ok())
-            .filter(|&bytes| bytes < UNLIMITED)
-            .min()
-        {
-            None => Finding::new("memory limit", "none"),
-            Some(bytes) => Finding::new("memory limit", format!("{} MiB", bytes >> 20)).advise_if(
-                true,
-                format!(
-                    "the kernel kills a server at the limit: keep maxmemory at {}mb or less",
-                    (bytes >> 20) * 3 / 4
-                ),
-            ),
-        }
+        let bytes = limits.iter().filter_map(|limit| limit.parse::<u64>().ok()).min();
+        let Some(mib) = bytes.filter(|&bytes| bytes < UNLIMITED).map(|bytes| bytes >> 20) else {
+            return Finding::new("memory limit", "none");
+        };
+        let advice =
+            format!("the kernel kills a server at the limit: keep maxmemory at {}mb or less", mib * 3 / 4);
+        Finding::new("memory limit", format!("{mib} MiB")).advise_if(true, advice)
     }
 
     /// One of the soft (0) and hard (1) limits in a row of the process's table. `None` if there is none.
@@ -132,9 +118,10 @@ impl Host<'_> {
     }
 
     /// The server raises its soft limit by itself.
-    fn limit(&self, subject: &'static str, row: &str, wanted: u64, advice: &str) -> Finding {
-        let hard = self.limit_value(row, 1);
-        Finding::new(subject, hard.map_or("no limit".into(), |hard| format!("at most {hard}")))
+    fn open_files(&self, wanted: u64) -> Finding {
+        let hard = self.limit_value("Max open files", 1);
+        let advice = "raise ulimit -Hn, or LimitNOFILE, to serve maxclients";
+        Finding::new("open files", hard.map_or("no limit".into(), |hard| format!("at most {hard}")))
             .advise_if(hard.is_some_and(|hard| hard < wanted), advice)
     }
 
@@ -191,7 +178,7 @@ mod tests {
         }
         let host = Host { root: root.path() };
         let findings = host.examine().into_iter().chain([host.file_system(Path::new("/my data/cache"))]);
-        findings.filter(|it| it.advice.is_some()).map(|it| (it.subject, it.found)).collect()
+        findings.filter(|it| it.advice.is_some()).map(|it| (it.topic, it.found)).collect()
     }
 
     #[test]
@@ -223,7 +210,7 @@ mod tests {
             ("accept queue", "at most 128"),
             ("file system", "tmpfs at /my data/cache"),
         ];
-        assert_eq!(findings, expected.map(|(subject, found)| (subject, found.to_owned())));
+        assert_eq!(findings, expected.map(|(topic, found)| (topic, found.to_owned())));
     }
 
     #[test]

@@ -28,14 +28,14 @@ pub struct Options {
 
 #[derive(Debug)]
 struct Finding {
-    subject: &'static str,
+    topic: &'static str,
     found: String,
     advice: Option<String>,
 }
 
 impl Finding {
-    fn new(subject: &'static str, found: impl Into<String>) -> Self {
-        Self { subject, found: found.into(), advice: None }
+    fn new(topic: &'static str, found: impl Into<String>) -> Self {
+        Self { topic, found: found.into(), advice: None }
     }
 
     fn advise_if(self, applies: bool, advice: impl Into<String>) -> Self {
@@ -53,11 +53,11 @@ pub fn run(options: &Options) -> Result<(), Failure> {
 
     let mut out = io::stdout().lock();
     if options.json {
-        let each = |it: &Finding| json!({ "subject": it.subject, "found": it.found, "advice": it.advice });
+        let each = |it: &Finding| json!({ "subject": it.topic, "found": it.found, "advice": it.advice });
         return Ok(writeln!(out, "{:#}", json!(findings.iter().map(each).collect::<Vec<_>>()))?);
     }
-    for Finding { subject, found, advice } in &findings {
-        writeln!(out, "{subject:<15} {found}")?;
+    for Finding { topic, found, advice } in &findings {
+        writeln!(out, "{topic:<15} {found}")?;
         advice.iter().try_for_each(|advice| writeln!(out, "{:<15} -> {advice}", ""))?;
     }
     match findings.iter().filter(|finding| finding.advice.is_some()).count() {

@@ -49,7 +49,7 @@ fn save(keys: &mut [Key], compress: bool, step_bytes: Option<usize>) -> Vec<u8> 
             None => encoder.key(&mut out, &meta, ValueRef::Value(&key.value)),
             Some(budget) => {
                 let mut rest = encoder.begin_key(&mut out, &meta, key.value.freeze(&Default::default()));
-                while !rest.step(&mut encoder, &mut out, budget) {}
+                while !encoder.step(&mut rest, &mut out, budget) {}
             }
         }
     }

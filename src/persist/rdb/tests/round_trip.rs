@@ -21,7 +21,7 @@ fn a_step_writes_a_bounded_amount() {
         let (mut encoder, mut out) = (Encoder::new(false), Vec::new());
         let mut rest =
             encoder.begin_key(&mut out, &KeyMeta::default(), key.value.freeze(&Default::default()));
-        while !rest.step(&mut encoder, &mut out, 4096) {
+        while !encoder.step(&mut rest, &mut out, 4096) {
             assert!(out.len() <= 2 * Text::CHUNK_BYTES, "{:?} wrote {}", key.value, out.len());
             out.clear();
         }

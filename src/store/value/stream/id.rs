@@ -1,24 +1,11 @@
 //! The ID of a stream entry: a time in milliseconds and a sequence number within it.
 
-use std::ops::Deref;
-
 use smallvec::SmallVec;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
     pub ms: u64,
     pub seq: u64,
-}
-
-/// An ID spelled `ms-seq`.
-pub struct IdText(SmallVec<[u8; 41]>);
-
-impl Deref for IdText {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
 }
 
 impl StreamId {
@@ -45,11 +32,12 @@ impl StreamId {
         Self::new((bits >> 64) as u64, bits as u64)
     }
 
-    pub fn text(self) -> IdText {
+    /// The ID spelled `ms-seq`.
+    pub fn text(self) -> SmallVec<[u8; 41]> {
         let mut digits = itoa::Buffer::new();
         let mut text = SmallVec::from_slice(digits.format(self.ms).as_bytes());
         text.push(b'-');
         text.extend_from_slice(digits.format(self.seq).as_bytes());
-        IdText(text)
+        text
     }
 }

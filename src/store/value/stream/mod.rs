@@ -123,14 +123,14 @@ impl Stream {
         let (count, size) =
             fields.clone().fold((0, 0), |(count, size), field| (count + 1, size + field.len()));
         let bytes_max = if limits.bytes == 0 { NODE_BYTES_MAX } else { limits.bytes.min(NODE_BYTES_MAX) };
-        let has_room = |node: &Node| {
+        let has_space = |node: &Node| {
             node.packed_bytes() + size < bytes_max
                 && count < NODE_BYTES_MAX
                 && (limits.entries == 0 || node.appended() < limits.entries)
         };
         let last_base = self.nodes.last().map(|(base, _)| *base);
         match last_base.and_then(|base| self.nodes.get_mut(&base)) {
-            Some(node) if has_room(node) => {
+            Some(node) if has_space(node) => {
                 self.packed_bytes -= node.packed_bytes();
                 self.ledger.unshare(node, Node::heap_bytes).push(id, fields);
                 self.packed_bytes += node.packed_bytes();

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::StreamId;
-use crate::store::value::element::{Element, Home, SHORT_BYTES_MAX, span_within};
+use crate::store::value::element::{Element, SHORT_BYTES_MAX, span_within};
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -118,10 +118,6 @@ impl Node {
         size_of::<Self>() + self.bytes.len()
     }
 
-    pub(in crate::store::value) fn raw(&self) -> &[u8] {
-        &self.bytes
-    }
-
     pub fn entry_count(&self) -> usize {
         self.len
     }
@@ -134,6 +130,12 @@ impl Node {
     pub fn entries(&self) -> Entries<'_> {
         let (names, rest) = self.bytes.split_at(self.names_size);
         Entries { names, rest, base_ms: self.base_ms }
+    }
+}
+
+impl AsRef<[u8]> for Node {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 
@@ -168,7 +170,7 @@ impl LongEntry {
         let mut rest = &self.node.bytes[span.clone()];
         let string = take_string(&mut rest)?;
         (span.start, self.is_at_name) = (span.end - rest.len(), !self.is_at_name);
-        Some(Element::within(Home::Node(&self.node), string))
+        Some(Element::within(&self.node, string))
     }
 }
 
