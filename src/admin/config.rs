@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::Release;
 
 use crate::command::acl::update_user_lines;
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::config::{self, Config};
 use crate::durability::{HasDurability, JobState, claim_files, schedule};
@@ -28,8 +27,7 @@ fn get(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let found: Vec<_> = names.filter(|(name, _)| is_wanted(name)).collect();
     out.map(found.len());
     for (name, setting) in found {
-        out.bulk(name);
-        out.bulk(ctx.config().get(setting));
+        out.field(name).bulk(ctx.config().get(setting));
     }
     Ok(())
 }
@@ -65,6 +63,10 @@ fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
+fn refusal(name: &str, reason: &str) -> CommandError {
+    CommandError::formatted(config::SetError::Refused { name: name.into(), reason: reason.into() })
+}
+
 fn check_descriptors(old: &Config, new: &Config) -> Outcome {
     if new.maxclients <= old.maxclients {
         return Ok(());
@@ -73,14 +75,11 @@ fn check_descriptors(old: &Config, new: &Config) -> Outcome {
         let reason = format!(
             "The operating system is not able to handle the specified number of clients, try with {capacity}"
         );
-        CommandError::formatted(config::SetError::Refused { name: "maxclients".into(), reason })
+        refusal("maxclients", &reason)
     })
 }
 
 fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
-    let refusal = |name: &str, reason: &str| {
-        CommandError::formatted(config::SetError::Refused { name: name.into(), reason: reason.into() })
-    };
     if old.appendonly && new.dir != old.dir {
         return Err(refusal("dir", "the log cannot move while appendonly is on"));
     }
@@ -89,11 +88,8 @@ fn check_files(ctx: &Ctx<'_>, old: &Config, new: &Config) -> Outcome {
 }
 
 fn rewrite(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let origin = ctx
-        .config()
-        .origin
-        .clone()
-        .ok_or(CommandError::Message("The server is running without a config file"))?;
+    let origin = ctx.config().origin.clone();
+    let origin = origin.ok_or(CommandError::Message("The server is running without a config file"))?;
     ctx.answer_later(out, move |engine| {
         let mut config = Config::clone(&engine.config());
         update_user_lines(engine, &mut config);

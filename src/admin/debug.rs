@@ -49,13 +49,7 @@ fn debug(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn help(_: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    out.array(1 + 2 * SUBCOMMANDS.len());
-    out.status("DEBUG <subcommand> [<arg> [value] [opt] ...]. Subcommands are:");
-    for (name, _, _, help) in SUBCOMMANDS {
-        out.status(name);
-        out.status(format!("    {help}"));
-    }
-    Ok(())
+    help::write("DEBUG", SUBCOMMANDS.iter().map(|&(name, .., summary)| (name, summary)), out)
 }
 
 fn digest(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::stats::Spikes;
 
@@ -106,19 +105,13 @@ fn histogram(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         let container = row.name.split('|').next().unwrap_or_default();
         args.len() == 2 || (2..args.len()).any(|at| args.is(at, row.name) || args.is(at, container))
     };
-    let found: BTreeMap<_, _> = ctx
-        .engine
-        .commands
-        .rows()
-        .filter(is_wanted)
-        .filter_map(|row| Some((row.name, ctx.engine.merged(|stats| &stats.commands[row.id].durations)?)))
-        .collect();
+    let durations =
+        |row: &Command| Some((row.name, ctx.engine.merged(|stats| &stats.commands[row.id].durations)?));
+    let found: BTreeMap<_, _> = ctx.engine.commands.rows().filter(is_wanted).filter_map(durations).collect();
     out.map(found.len());
     for (name, histogram) in found {
-        out.bulk(name);
-        out.map(2);
-        out.bulk("calls");
-        out.integer(histogram.len() as i64);
+        out.field(name).map(2);
+        out.field("calls").integer(histogram.len() as i64);
         out.bulk("histogram_usec");
         let steps: Vec<_> =
             histogram.iter_log(1024, 2.0).filter(|step| step.count_since_last_iteration() > 0).collect();

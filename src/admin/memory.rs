@@ -1,6 +1,5 @@
 //! `MEMORY`, and the breakdown of memory that it shares with `INFO`.
 
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::config::EvictionPolicy;
 use crate::memory;
@@ -134,24 +133,18 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     ];
     out.map(sizes.len() + databases.len() + ratios.len() + 1);
     for (name, bytes) in sizes {
-        out.bulk(name);
-        out.count(bytes);
+        out.field(name).count(bytes);
     }
     for db in databases {
-        out.bulk(format!("db.{db}"));
-        out.map(2);
-        out.bulk("overhead.hashtable.main");
-        out.count(sum(db, Table::overhead_bytes));
+        out.field(format!("db.{db}")).map(2);
+        out.field("overhead.hashtable.main").count(sum(db, Table::overhead_bytes));
         // A deadline is a part of its key's entry.
-        out.bulk("overhead.hashtable.expires");
-        out.count(0);
+        out.field("overhead.hashtable.expires").count(0);
     }
     for (name, ratio) in ratios {
-        out.bulk(name);
-        out.double(ratio);
+        out.field(name).double(ratio);
     }
-    out.bulk("fragmentation.bytes");
-    out.integer(memory.fragmentation().1);
+    out.field("fragmentation.bytes").integer(memory.fragmentation().1);
     Ok(())
 }
 

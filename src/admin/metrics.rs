@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use crate::durability::{HasDurability, unsaved_changes};
 use crate::order::{CoreShared, Engine, Stage};
 use crate::replication::HasReplication;
-use crate::stats::{CommandStats, Counter, Durations, Stats};
+use crate::stats::{CommandStats, Counter, Stats, Timings};
 use crate::status::Role;
 use crate::{memory, usage};
 
@@ -72,8 +72,9 @@ impl Page {
         self.sample(name, value);
     }
 
-    fn histogram(&mut self, engine: &Engine, (name, help, durations): Row<OfStats<Durations>>, nanos: u64) {
-        let merged = engine.merged(durations);
+    fn histogram(&mut self, engine: &Engine, name: &str, help: &str, timings: OfStats<Timings>) {
+        let merged = engine.merged(|stats| &timings(stats).durations);
+        let nanos = engine.total(|stats| &timings(stats).nanos);
         let count_to = |nanos| merged.as_ref().map_or(0, |merged| merged.count_between(0, nanos));
         self.declare(name, help, "histogram");
         for micros in BOUNDS_MICROS {
@@ -143,16 +144,8 @@ fn persistence(engine: &Engine, page: &mut Page) {
     page.single("log_faulty", "Whether writes are refused because the log cannot be written.", u8::from(engine.status.log.refusal().is_some()));
     page.single("log_size_bytes", "Size of the log's files.", saving.log_bytes.load(Relaxed));
     page.single("log_unsynced_frames", "Groups of writes that a loss of power would lose.", engine.sequencer.watermarks.issued().saturating_sub(synced));
-    page.histogram(
-        engine,
-        ("log_fsync_duration_seconds", "Time to force a log segment to disk.", |stats| &stats.fsyncs.durations),
-        engine.total(|stats| &stats.fsyncs.nanos),
-    );
-    page.histogram(
-        engine,
-        ("snapshot_step_duration_seconds", "Time for which a snapshot holds a shard at once.", |stats| &stats.snapshot_steps.durations),
-        engine.total(|stats| &stats.snapshot_steps.nanos),
-    );
+    page.histogram(engine, "log_fsync_duration_seconds", "Time to force a log segment to disk.", |stats| &stats.fsyncs);
+    page.histogram(engine, "snapshot_step_duration_seconds", "Time for which a snapshot holds a shard at once.", |stats| &stats.snapshot_steps);
 }
 
 fn replication(engine: &Engine, page: &mut Page) {

@@ -1,6 +1,5 @@
 //! `MODULE`, for clients that probe for extensions. Holdfast loads none.
 
-use crate::command::help;
 use crate::command::prelude::*;
 
 #[rustfmt::skip]

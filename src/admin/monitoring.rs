@@ -1,7 +1,6 @@
 //! `MONITOR` and `SLOWLOG`.
 
 use crate::client::Traits;
-use crate::command::help;
 use crate::command::prelude::*;
 
 #[rustfmt::skip]

@@ -8,7 +8,6 @@ mod topology;
 
 pub use identity::load_node_id;
 
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::store::{SLOTS, shard_of_slot, slot};
 

@@ -50,10 +50,6 @@ impl<'a> Node<'a> {
     }
 }
 
-fn write_fields(fields: &[(&str, &str)], out: &mut Reply) {
-    fields.iter().flat_map(|(name, value)| [name, value]).for_each(|word| out.bulk(word));
-}
-
 fn write_slot_range(out: &mut Reply) {
     out.count(0);
     out.count(SLOTS - 1);
@@ -72,7 +68,7 @@ pub fn slots(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     out.integer(node.port.into());
     out.bulk(node.id);
     out.map(other_names.len());
-    write_fields(&other_names, out);
+    other_names.iter().for_each(|(name, value)| out.field(name).bulk(value));
     Ok(())
 }
 
@@ -84,22 +80,18 @@ pub fn shards(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     names.extend(node.hostname.map(|name| ("hostname", name)));
     out.array(1);
     out.map(2);
-    out.bulk("slots");
-    out.array(2);
+    out.field("slots").array(2);
     write_slot_range(out);
-    out.bulk("nodes");
-    out.array(1);
+    out.field("nodes").array(1);
     out.map(4 + ports.len() + names.len());
-    write_fields(&[("id", node.id)], out);
+    out.field("id").bulk(node.id);
     for (name, port) in ports {
-        out.bulk(name);
-        out.integer(port.into());
+        out.field(name).integer(port.into());
     }
-    write_fields(&names, out);
-    write_fields(&[("role", "master")], out);
-    out.bulk("replication-offset");
-    out.count(ctx.engine.replication().feed.lock().offset() as usize);
-    write_fields(&[("health", "online")], out);
+    names.iter().for_each(|(name, value)| out.field(name).bulk(value));
+    out.field("role").bulk("master");
+    out.field("replication-offset").count(ctx.engine.replication().feed.lock().offset() as usize);
+    out.field("health").bulk("online");
     Ok(())
 }
 

@@ -106,8 +106,7 @@ fn hello(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     out.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| out.bulk(word));
     out.count(if out.is_resp3() { 3 } else { 2 });
-    out.bulk("id");
-    out.count(ctx.client.handle.id as usize);
+    out.field("id").count(ctx.client.handle.id as usize);
     let role = if ctx.engine.status.is_replica() { "replica" } else { "master" };
     ["mode", ctx.config().mode(), "role", role, "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);

@@ -4,14 +4,14 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
-    Row::new("expire", -3, |c, a, o| expire(c, a, TimeUnit::Seconds, o), "write fast", Keys::WRITE).doc("1.0.0", "Makes a key expire in some seconds."),
-    Row::new("pexpire", -3, |c, a, o| expire(c, a, TimeUnit::Millis, o), "write fast", Keys::WRITE).doc("2.6.0", "Makes a key expire in some milliseconds."),
-    Row::new("expireat", -3, |c, a, o| expire(c, a, TimeUnit::UnixSeconds, o), "write fast", Keys::WRITE).doc("1.2.0", "Makes a key expire at a Unix second."),
-    Row::new("pexpireat", -3, |c, a, o| expire(c, a, TimeUnit::UnixMillis, o), "write fast", Keys::WRITE).doc("2.6.0", "Makes a key expire at a Unix millisecond."),
-    Row::new("ttl", 2, |c, a, o| ttl(c, a, TimeUnit::Seconds, o), "readonly fast", Keys::READ).doc("1.0.0", "Gives the seconds that a key has left."),
-    Row::new("pttl", 2, |c, a, o| ttl(c, a, TimeUnit::Millis, o), "readonly fast", Keys::READ).doc("2.6.0", "Gives the milliseconds that a key has left."),
-    Row::new("expiretime", 2, |c, a, o| ttl(c, a, TimeUnit::UnixSeconds, o), "readonly fast", Keys::READ).doc("7.0.0", "Gives the Unix second at which a key expires."),
-    Row::new("pexpiretime", 2, |c, a, o| ttl(c, a, TimeUnit::UnixMillis, o), "readonly fast", Keys::READ).doc("7.0.0", "Gives the Unix millisecond at which a key expires."),
+    Row::new("expire", -3, with!(expire, TimeUnit::Seconds), "write fast", Keys::WRITE).doc("1.0.0", "Makes a key expire in some seconds."),
+    Row::new("pexpire", -3, with!(expire, TimeUnit::Millis), "write fast", Keys::WRITE).doc("2.6.0", "Makes a key expire in some milliseconds."),
+    Row::new("expireat", -3, with!(expire, TimeUnit::UnixSeconds), "write fast", Keys::WRITE).doc("1.2.0", "Makes a key expire at a Unix second."),
+    Row::new("pexpireat", -3, with!(expire, TimeUnit::UnixMillis), "write fast", Keys::WRITE).doc("2.6.0", "Makes a key expire at a Unix millisecond."),
+    Row::new("ttl", 2, with!(ttl, TimeUnit::Seconds), "readonly fast", Keys::READ).doc("1.0.0", "Gives the seconds that a key has left."),
+    Row::new("pttl", 2, with!(ttl, TimeUnit::Millis), "readonly fast", Keys::READ).doc("2.6.0", "Gives the milliseconds that a key has left."),
+    Row::new("expiretime", 2, with!(ttl, TimeUnit::UnixSeconds), "readonly fast", Keys::READ).doc("7.0.0", "Gives the Unix second at which a key expires."),
+    Row::new("pexpiretime", 2, with!(ttl, TimeUnit::UnixMillis), "readonly fast", Keys::READ).doc("7.0.0", "Gives the Unix millisecond at which a key expires."),
     Row::new("persist", 2, persist, "write fast", Keys::WRITE).doc("2.2.0", "Stops a key from expiring."),
 ];
 

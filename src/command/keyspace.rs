@@ -1,5 +1,6 @@
 //! Commands on keys of any type.
 
+use super::collection::reply_each;
 use super::database::database_index;
 use super::prelude::*;
 use crate::glob;
@@ -7,8 +8,8 @@ use crate::store::Entry;
 use crate::store::value::ValueRef;
 
 const ALL_WRITTEN: &[Keys] = &[Keys::Range(1, -1, 1, Access::WRITE)];
-const ALL_INSPECTED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
-const MOVED: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
+pub const ALL_INSPECTED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
+pub const MOVED: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
 const COPIED: &[Keys] = &[Keys::At(1, Access::READ), Keys::At(2, Access::WRITE)];
 const SAME_OBJECT: CommandError = CommandError::Message("source and destination objects are the same");
 
@@ -57,14 +58,9 @@ fn type_name(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn keys(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let (header, mut count) = (out.defer(), 0);
-    for entry in ctx.shards().flat_map(|shard| shard.keys.table(ctx.client.db).iter()) {
-        if glob::matches(args[1], entry.key(), false) && !ctx.has_expired(entry) {
-            out.bulk(entry.key());
-            count += 1;
-        }
-    }
-    out.fill(header, |out| out.array(count));
+    let all = ctx.shards().flat_map(|shard| shard.keys.table(ctx.client.db).iter());
+    let found = all.filter(|entry| glob::matches(args[1], entry.key(), false) && !ctx.has_expired(entry));
+    reply_each(out, found, |out, entry| out.bulk(entry.key()));
     Ok(())
 }
 

@@ -49,8 +49,7 @@ fn lcs(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     } else {
         stretches.retain(|stretch| stretch.len >= shortest);
         out.map(2);
-        out.bulk("matches");
-        out.array(stretches.len());
+        out.field("matches").array(stretches.len());
         for Stretch { starts, len } in stretches {
             out.array(2 + usize::from(with_lengths));
             for start in starts {
@@ -62,8 +61,7 @@ fn lcs(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
                 out.count(len);
             }
         }
-        out.bulk("len");
-        out.count(total);
+        out.field("len").count(total);
     }
     Ok(())
 }

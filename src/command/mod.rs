@@ -1,5 +1,12 @@
 //! The commands on data: a function and a table row each, in a file or folder per family.
 
+/// Binds the arguments that tell the commands of one shape apart.
+macro_rules! with {
+    ($function:path $(, $fixed:expr)*) => {
+        |ctx, args, out| $function(ctx, args, $($fixed,)* out)
+    };
+}
+
 pub mod acl;
 pub mod bitmap;
 pub mod catalog;
@@ -27,7 +34,16 @@ pub mod transaction;
 
 /// What every family needs.
 pub mod prelude {
+    pub use super::help;
     pub use crate::order::{Ctx, Event, Row, Ttl};
     pub use crate::request::{Access, Args, Command, CommandError, Keys, Outcome};
     pub use crate::resp::Reply;
+}
+
+impl crate::resp::Reply {
+    /// Writes a name in a map. Its value must follow: `out.field("length").count(len)`.
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> &mut Self {
+        self.bulk(name);
+        self
+    }
 }

@@ -1,25 +1,24 @@
 //! Publish and subscribe. Every command holds the push registry, so messages have their place in the one order.
 
-use super::help;
 use super::prelude::*;
 use crate::client::Channels::{self, Patterns, Plain, Sharded};
 use crate::glob;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
-    Row::new("subscribe", -2, |c, a, o| subscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to channels."),
-    Row::new("psubscribe", -2, |c, a, o| subscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to the channels that match patterns."),
-    Row::new("ssubscribe", -2, |c, a, o| subscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Listens to shard channels."),
-    Row::new("unsubscribe", -1, |c, a, o| unsubscribe(c, Plain, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to channels."),
-    Row::new("punsubscribe", -1, |c, a, o| unsubscribe(c, Patterns, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to patterns."),
-    Row::new("sunsubscribe", -1, |c, a, o| unsubscribe(c, Sharded, a, o), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Stops listening to shard channels."),
-    Row::new("publish", 3, |c, a, o| publish(c, Plain, a, o), "pubsub loading stale fast pushes", Keys::NONE).doc("2.0.0", "Sends a message to a channel."),
-    Row::new("spublish", 3, |c, a, o| publish(c, Sharded, a, o), "pubsub loading stale fast pushes", Keys::NONE).doc("7.0.0", "Sends a message to a shard channel."),
+    Row::new("subscribe", -2, with!(subscribe, Plain), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to channels."),
+    Row::new("psubscribe", -2, with!(subscribe, Patterns), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Listens to the channels that match patterns."),
+    Row::new("ssubscribe", -2, with!(subscribe, Sharded), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Listens to shard channels."),
+    Row::new("unsubscribe", -1, with!(unsubscribe, Plain), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to channels."),
+    Row::new("punsubscribe", -1, with!(unsubscribe, Patterns), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("2.0.0", "Stops listening to patterns."),
+    Row::new("sunsubscribe", -1, with!(unsubscribe, Sharded), "pubsub noscript loading stale subscriber pushes", Keys::NONE).doc("7.0.0", "Stops listening to shard channels."),
+    Row::new("publish", 3, with!(publish, Plain), "pubsub loading stale fast pushes", Keys::NONE).doc("2.0.0", "Sends a message to a channel."),
+    Row::new("spublish", 3, with!(publish, Sharded), "pubsub loading stale fast pushes", Keys::NONE).doc("7.0.0", "Sends a message to a shard channel."),
     Row::container("pubsub").doc("2.8.0", "Describes subscriptions."),
-    Row::new("pubsub|channels", -2, |c, a, o| channels(c, Plain, a, o), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Lists the channels that have subscribers."),
-    Row::new("pubsub|shardchannels", -2, |c, a, o| channels(c, Sharded, a, o), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Lists the shard channels that have subscribers."),
-    Row::new("pubsub|numsub", -2, |c, a, o| numsub(c, Plain, a, o), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Counts the subscribers of channels."),
-    Row::new("pubsub|shardnumsub", -2, |c, a, o| numsub(c, Sharded, a, o), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Counts the subscribers of shard channels."),
+    Row::new("pubsub|channels", -2, with!(channels, Plain), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Lists the channels that have subscribers."),
+    Row::new("pubsub|shardchannels", -2, with!(channels, Sharded), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Lists the shard channels that have subscribers."),
+    Row::new("pubsub|numsub", -2, with!(numsub, Plain), "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Counts the subscribers of channels."),
+    Row::new("pubsub|shardnumsub", -2, with!(numsub, Sharded), "pubsub loading stale pushes", Keys::NONE).doc("7.0.0", "Counts the subscribers of shard channels."),
     Row::new("pubsub|numpat", 2, numpat, "pubsub loading stale pushes", Keys::NONE).doc("2.8.0", "Counts the patterns that have subscribers."),
     help::row("pubsub|help", "6.2.0"),
 ];
@@ -33,7 +32,7 @@ fn confirm(ctx: &Ctx<'_>, kind: Channels, channel: Option<&[u8]>, out: &mut Repl
     out.count(if kind == Sharded { count(Sharded) } else { count(Plain) + count(Patterns) });
 }
 
-fn subscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn subscribe(ctx: &mut Ctx<'_>, args: Args<'_>, kind: Channels, out: &mut Reply) -> Outcome {
     if kind == Sharded && ctx.is_nested() {
         return Err(CommandError::Message("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
@@ -44,7 +43,7 @@ fn subscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply)
     Ok(())
 }
 
-fn unsubscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn unsubscribe(ctx: &mut Ctx<'_>, args: Args<'_>, kind: Channels, out: &mut Reply) -> Outcome {
     let channels = match args.from(1) {
         [] => ctx.client.subscriptions.iter().flat_map(|own| &own[kind as usize]).cloned().collect(),
         named => Args(named).to_owned(),
@@ -59,13 +58,13 @@ fn unsubscribe(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Repl
     Ok(())
 }
 
-fn publish(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn publish(ctx: &mut Ctx<'_>, args: Args<'_>, kind: Channels, out: &mut Reply) -> Outcome {
     ctx.replicate_only(args.0);
     out.count(ctx.publish(kind == Sharded, args[1], args[2]));
     Ok(())
 }
 
-fn channels(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn channels(ctx: &mut Ctx<'_>, args: Args<'_>, kind: Channels, out: &mut Reply) -> Outcome {
     if args.len() > 3 {
         return Err(CommandError::bad_subcommand(args));
     }
@@ -74,7 +73,7 @@ fn channels(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) 
     Ok(())
 }
 
-fn numsub(ctx: &mut Ctx<'_>, kind: Channels, args: Args<'_>, out: &mut Reply) -> Outcome {
+fn numsub(ctx: &mut Ctx<'_>, args: Args<'_>, kind: Channels, out: &mut Reply) -> Outcome {
     out.array(2 * args.from(2).len());
     for channel in args.from(2) {
         out.bulk(channel);

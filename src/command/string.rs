@@ -1,5 +1,6 @@
 //! Strings and counters.
 
+use super::collection::clamped_range;
 use super::expire::TimeUnit;
 use super::prelude::*;
 use crate::number::{Extended, parse_i64};
@@ -19,14 +20,14 @@ pub const COMMANDS: &[Row] = &[
     Row::new("strlen", 2, strlen, "readonly fast", Keys::INSPECT).doc("2.2.0", "Gives the length of a string."),
     Row::new("set", -3, set, "write denyoom", Keys::WRITE).doc("1.0.0", "Stores a string, whatever the key held."),
     Row::new("setnx", 3, setnx, "write denyoom fast", Keys::WRITE).doc("1.0.0", "Stores a string if the key is new."),
-    Row::new("setex", 4, setex, "write denyoom", Keys::WRITE).doc("2.0.0", "Stores a string for some seconds."),
-    Row::new("psetex", 4, psetex, "write denyoom", Keys::WRITE).doc("2.6.0", "Stores a string for some milliseconds."),
+    Row::new("setex", 4, with!(setex, TimeUnit::Seconds), "write denyoom", Keys::WRITE).doc("2.0.0", "Stores a string for some seconds."),
+    Row::new("psetex", 4, with!(setex, TimeUnit::Millis), "write denyoom", Keys::WRITE).doc("2.6.0", "Stores a string for some milliseconds."),
     Row::new("mset", -3, mset, "write denyoom", PAIRS).doc("1.0.1", "Stores several strings at one instant."),
     Row::new("msetnx", -3, msetnx, "write denyoom", PAIRS).doc("1.0.1", "Stores several strings if all the keys are new."),
     Row::new("append", 3, append, "write denyoom fast", Keys::WRITE).doc("2.0.0", "Adds to the end of a string."),
     Row::new("setrange", 4, setrange, "write denyoom", Keys::WRITE).doc("2.2.0", "Overwrites part of a string."),
-    Row::new("incr", 2, incr, "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Adds one to an integer."),
-    Row::new("decr", 2, decr, "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Takes one from an integer."),
+    Row::new("incr", 2, with!(add, 1), "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Adds one to an integer."),
+    Row::new("decr", 2, with!(add, -1), "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Takes one from an integer."),
     Row::new("incrby", 3, incrby, "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Adds to an integer."),
     Row::new("decrby", 3, decrby, "write denyoom fast", Keys::READ_WRITE).doc("1.0.0", "Takes from an integer."),
     Row::new("incrbyfloat", 3, incrbyfloat, "write denyoom fast", Keys::READ_WRITE).doc("2.6.0", "Adds to a decimal number."),
@@ -65,9 +66,8 @@ fn getset(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 fn getrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let (start, end) = (args.integer(2)?, args.integer(3)?);
     let string = ctx.read_string(args[1])?.unwrap_or(Str::Flat(b""));
-    let position = |index: i64| if index < 0 { (index + string.len() as i64).max(0) } else { index } as usize;
-    let stop = if start < 0 && end < 0 && start > end { 0 } else { string.len().min(position(end) + 1) };
-    out.bulk(string.slice(position(start).min(stop)..stop));
+    let is_backwards = end < start && start < 0;
+    out.bulk(string.slice(if is_backwards { 0..0 } else { clamped_range(start, end, string.len()) }));
     Ok(())
 }
 
@@ -123,11 +123,7 @@ impl Options {
     }
 }
 
-fn positive_deadline(
-    ctx: &Ctx<'_>,
-    args: Args<'_>,
-    (unit, at): (TimeUnit, usize),
-) -> Result<i64, CommandError> {
+fn positive_deadline(ctx: &Ctx<'_>, args: Args<'_>, unit: TimeUnit, at: usize) -> Result<i64, CommandError> {
     let time = args.integer(at)?;
     unit.deadline(time, ctx.now())
         .filter(|_| time > 0)
@@ -151,7 +147,7 @@ fn store(ctx: &mut Ctx<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
 fn set(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let (key, options) = (args[1], Options::parse(args, true)?);
     let ttl = match options.expiry {
-        Some(expiry) => Ttl::At(positive_deadline(ctx, args, expiry)?),
+        Some((unit, at)) => Ttl::At(positive_deadline(ctx, args, unit, at)?),
         None if options.ttl_keyword => Ttl::Keep,
         None => Ttl::Clear,
     };
@@ -178,8 +174,8 @@ fn getex(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     if string.is_none() {
         return Ok(());
     }
-    if let Some(expiry) = options.expiry {
-        super::expire::apply_deadline(ctx, key, positive_deadline(ctx, args, expiry)?);
+    if let Some((unit, at)) = options.expiry {
+        super::expire::apply_deadline(ctx, key, positive_deadline(ctx, args, unit, at)?);
     } else if options.ttl_keyword {
         super::expire::remove_deadline(ctx, key);
     }
@@ -195,18 +191,10 @@ fn setnx(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn set_expiring(ctx: &mut Ctx<'_>, args: Args<'_>, unit: TimeUnit, out: &mut Reply) -> Outcome {
-    store(ctx, args[1], args[3], Ttl::At(positive_deadline(ctx, args, (unit, 2))?));
+fn setex(ctx: &mut Ctx<'_>, args: Args<'_>, unit: TimeUnit, out: &mut Reply) -> Outcome {
+    store(ctx, args[1], args[3], Ttl::At(positive_deadline(ctx, args, unit, 2)?));
     out.ok();
     Ok(())
-}
-
-fn setex(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    set_expiring(ctx, args, TimeUnit::Seconds, out)
-}
-
-fn psetex(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    set_expiring(ctx, args, TimeUnit::Millis, out)
 }
 
 /// Returns whether it stored the pairs.
@@ -232,25 +220,18 @@ fn msetnx(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     store_pairs(ctx, args, true).map(|stored| out.flag(stored))
 }
 
-fn splice(
-    ctx: &mut Ctx<'_>,
-    key: &[u8],
-    offset: usize,
-    bytes: &[u8],
-    event: &'static str,
-    out: &mut Reply,
-) -> Outcome {
+fn splice(ctx: &mut Ctx<'_>, key: &[u8], offset: usize, bytes: &[u8], out: &mut Reply) -> Outcome {
     if offset.saturating_add(bytes.len()) > ctx.string_bytes_max() {
         return Err(CommandError::StringTooLong);
     }
     out.count(ctx.write_string(key, offset, bytes));
-    ctx.changed(key, Event::string(event), 1);
+    ctx.changed(key, Event::string(ctx.command().name), 1);
     Ok(())
 }
 
 fn append(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let len = ctx.string_for_write(args[1])?.map_or(0, Str::len);
-    splice(ctx, args[1], len, args[2], "append", out)
+    splice(ctx, args[1], len, args[2], out)
 }
 
 fn setrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
@@ -261,10 +242,11 @@ fn setrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         out.count(len);
         return Ok(());
     }
-    splice(ctx, args[1], offset, args[3], "setrange", out)
+    splice(ctx, args[1], offset, args[3], out)
 }
 
-fn add(ctx: &mut Ctx<'_>, key: &[u8], step: i64, out: &mut Reply) -> Outcome {
+fn add(ctx: &mut Ctx<'_>, args: Args<'_>, step: i64, out: &mut Reply) -> Outcome {
+    let key = args[1];
     let current = match ctx.string_for_write(key)? {
         None => Some(0),
         Some(Str::Flat(text)) => parse_i64(text),
@@ -277,21 +259,13 @@ fn add(ctx: &mut Ctx<'_>, key: &[u8], step: i64, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn incr(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    add(ctx, args[1], 1, out)
-}
-
-fn decr(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    add(ctx, args[1], -1, out)
-}
-
 fn incrby(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    add(ctx, args[1], args.integer(2)?, out)
+    add(ctx, args, args.integer(2)?, out)
 }
 
 fn decrby(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let step = args.integer(2)?.checked_neg().ok_or(CommandError::Message("decrement would overflow"))?;
-    add(ctx, args[1], step, out)
+    add(ctx, args, step, out)
 }
 
 fn incrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

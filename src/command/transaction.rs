@@ -1,17 +1,16 @@
 //! `MULTI`, `EXEC` and `WATCH`. Commands are queued on admission; `EXEC` borrows all that they need at once.
 
+use super::keyspace::ALL_INSPECTED;
 use super::prelude::*;
 use crate::client::Multi;
 use crate::request::{Plan, Reason};
-
-const WATCHED: &[Keys] = &[Keys::Range(1, -1, 1, Access::empty())];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
     Row::new("multi", 1, multi, "noscript loading stale fast allow_busy not_queued", Keys::NONE).doc("1.2.0", "Starts a transaction."),
     Row::new("exec", 1, exec, "noscript loading stale skip_slowlog not_queued transaction", Keys::NONE).doc("1.2.0", "Runs a transaction."),
     Row::new("discard", 1, discard, "noscript loading stale fast allow_busy not_queued", Keys::NONE).doc("2.0.0", "Abandons a transaction."),
-    Row::new("watch", -2, watch, "noscript loading stale fast not_queued", WATCHED).doc("2.2.0", "Makes the next transaction fail if keys change."),
+    Row::new("watch", -2, watch, "noscript loading stale fast not_queued", ALL_INSPECTED).doc("2.2.0", "Makes the next transaction fail if keys change."),
     Row::new("unwatch", 1, unwatch, "noscript loading stale fast allow_busy", Keys::NONE).doc("2.2.0", "Stops watching keys."),
 ];
 

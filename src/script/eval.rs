@@ -10,7 +10,6 @@ use super::session::{self, Call};
 use super::shebang::{ScriptFlags, parse_script};
 use super::state::HasScripts;
 use super::{KEYS, READ_KEYS, is_flush_mode, key_count, with_interpreters};
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::stats::Stats;
 use crate::status::BusyWith;
@@ -128,7 +127,7 @@ impl Cache {
 
 fn with_cache<R>(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut Cache) -> R) -> R {
     with_interpreters(ctx, |ctx, interpreters| {
-        let (cache, stats) = (interpreters.cache.get_or_insert_with(Cache::new), &ctx.engine.scripts());
+        let (cache, stats) = (interpreters.cache.get_or_insert_with(Cache::new), ctx.engine.scripts());
         let outcome = work(ctx, cache);
         stats.cached.set(cache.scripts.len() as u64);
         stats.cached_bytes.set((cache.source_bytes + cache.scripts.allocation_size()) as u64);
@@ -178,13 +177,8 @@ fn exists(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn show(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     with_cache(ctx, |_, cache| {
-        out.bulk(
-            &parse_digest(args[2])
-                .and_then(|digest| cache.scripts.get(&digest))
-                .ok_or_else(no_script)?
-                .source,
-        );
-        Ok(())
+        let script = parse_digest(args[2]).and_then(|digest| cache.scripts.get(&digest));
+        script.map(|script| out.bulk(&script.source)).ok_or_else(no_script)
     })
 }
 

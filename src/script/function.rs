@@ -7,7 +7,6 @@ use super::session::{self, Call};
 use super::shebang::parse_library;
 use super::state::HasScripts;
 use super::{KEYS, READ_KEYS, is_flush_mode, key_count, with_interpreters};
-use crate::command::help;
 use crate::command::prelude::*;
 use crate::glob;
 use crate::persist::rdb::{self, PayloadError, Problem};
@@ -44,7 +43,7 @@ fn with_libraries<R>(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut Lib
 fn change(ctx: &mut Ctx<'_>, work: impl FnOnce(&mut Ctx<'_>, &mut Libraries) -> Outcome) -> Outcome {
     with_libraries(ctx, |ctx, libraries| {
         work(ctx, libraries)?;
-        let shared = &ctx.engine.scripts();
+        let shared = ctx.engine.scripts();
         *shared.libraries.lock() = libraries.by_name.values().map(|library| library.source.clone()).collect();
         shared.functions.set(libraries.functions.len() as u64);
         ctx.changed_quietly(1);
@@ -163,19 +162,17 @@ fn describe(name: &[u8], library: &Library, with_code: bool, out: &mut Reply) {
         out.map(3);
         [&b"name"[..], &function.name, b"description"].iter().for_each(|word| out.bulk(word));
         out.bulk_or_null(function.description.as_ref());
-        out.bulk("flags");
-        out.set(function.flags.iter().count());
+        out.field("flags").set(function.flags.iter().count());
         function.flags.names().for_each(|flag| out.status(flag));
     }
     if with_code {
-        out.bulk("library_code");
-        out.bulk(&library.source);
+        out.field("library_code").bulk(&library.source);
     }
 }
 
 /// It takes no latch.
 fn stats(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
-    let shared = &ctx.engine.scripts();
+    let shared = ctx.engine.scripts();
     out.map(2);
     out.bulk("running_script");
     match &*shared.long_script.lock() {
@@ -185,17 +182,12 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
             out.map(3);
             [&b"name"[..], &script.name, b"command"].iter().for_each(|word| out.bulk(word));
             out.bulks(&script.command);
-            out.bulk("duration_ms");
-            out.count((ctx.engine.clock.micros_since(script.started) / 1000) as usize);
+            out.field("duration_ms").count((ctx.engine.clock.micros_since(script.started) / 1000) as usize);
         }
     }
-    out.bulk("engines");
-    out.map(1);
-    out.bulk(ENGINE);
-    out.map(2);
-    out.bulk("libraries_count");
-    out.count(shared.libraries.lock().len());
-    out.bulk("functions_count");
-    out.count(shared.functions.get() as usize);
+    out.field("engines").map(1);
+    out.field(ENGINE).map(2);
+    out.field("libraries_count").count(shared.libraries.lock().len());
+    out.field("functions_count").count(shared.functions.get() as usize);
     Ok(())
 }

@@ -5,7 +5,6 @@ mod tracking;
 
 use crate::client::{Replies, Traits};
 use crate::command::connection::check_client_name;
-use crate::command::help;
 use crate::command::prelude::*;
 
 #[rustfmt::skip]

@@ -72,13 +72,11 @@ impl<'a> Filter<'a> {
                         Some(id.or(Err(CommandError::Message("client-id should be greater than 0")))? as u64);
                 }
                 b"MAXAGE" => {
-                    filter.seconds_old = match args.integer(index) {
-                        Ok(seconds @ 1..) => seconds,
-                        Ok(_) => return Err(CommandError::Message("maxage should be greater than 0")),
-                        Err(_) => {
-                            return Err(CommandError::Message("maxage is not an integer or out of range"));
-                        }
-                    };
+                    let complaint = CommandError::Message("maxage is not an integer or out of range");
+                    filter.seconds_old = args.integer(index).or(Err(complaint))?;
+                    if filter.seconds_old < 1 {
+                        return Err(CommandError::Message("maxage should be greater than 0"));
+                    }
                 }
                 b"TYPE" => filter.kind = Some(kind_named(value)?),
                 b"ADDR" => filter.addresses[0] = Some(value),
@@ -154,11 +152,8 @@ pub fn pause(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     };
     let millis =
         args.integer(2).or(Err(CommandError::Message("timeout is not an integer or out of range")))?;
-    ctx.engine.status.pause.begin(
-        ctx.deadline_in_millis(millis)?.unwrap_or_default(),
-        stops_reads,
-        ctx.moment(),
-    );
+    let until = ctx.deadline_in_millis(millis)?.unwrap_or_default();
+    ctx.engine.status.pause.begin(until, stops_reads, ctx.moment());
     ctx.engine.clients.readmit();
     out.ok();
     Ok(())

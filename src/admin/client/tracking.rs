@@ -85,18 +85,11 @@ pub fn caching(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let tracker = own_tracker(ctx).ok_or(CommandError::Message(
         "CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
     ))?;
-    let (mode, refusal) = match choice(args, 2, "YES", "NO")? {
-        true => (
-            TrackingOptions::OPTIN,
-            "CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.",
-        ),
-        false => (
-            TrackingOptions::OPTOUT,
-            "CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.",
-        ),
-    };
-    if !tracker.options.contains(mode) {
-        return Err(CommandError::Message(refusal));
+    let (word, mode) = if choice(args, 2, "YES", "NO")? { ("YES", "OPTIN") } else { ("NO", "OPTOUT") };
+    if !tracker.options.iter_names().any(|(name, _)| name == mode) {
+        let text =
+            format_args!("CLIENT CACHING {word} is only valid when tracking is enabled in {mode} mode.");
+        return Err(CommandError::formatted(text));
     }
     tracker.has_exception = true;
     out.ok();
@@ -131,12 +124,9 @@ pub fn info(ctx: &mut Ctx<'_>, _: Args<'_>, out: &mut Reply) -> Outcome {
     let tracker = own_tracker(ctx).map(|tracker| &*tracker);
     let flags = tracker.map_or(vec!["off"], flag_names);
     out.map(3);
-    out.bulk("flags");
-    out.set(flags.len());
+    out.field("flags").set(flags.len());
     flags.iter().for_each(|flag| out.bulk(flag));
-    out.bulk("redirect");
-    out.integer(redirect_id(tracker));
-    out.bulk("prefixes");
-    out.bulks(tracker.iter().flat_map(|tracker| &tracker.prefixes).collect::<Vec<_>>());
+    out.field("redirect").integer(redirect_id(tracker));
+    out.field("prefixes").bulks(tracker.iter().flat_map(|tracker| &tracker.prefixes).collect::<Vec<_>>());
     Ok(())
 }

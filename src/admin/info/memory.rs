@@ -22,7 +22,7 @@ impl Fields {
 }
 
 pub fn memory(ctx: &mut Ctx<'_>, fields: &mut Fields) {
-    let (memory, scripts) = (Breakdown::new(ctx), &ctx.engine.scripts());
+    let (memory, scripts) = (Breakdown::new(ctx), ctx.engine.scripts());
     let (eval_heap, function_heap) = (scripts.eval_heap_bytes.get(), scripts.function_heap_bytes.get());
     let share = |part, whole| format!("{:.2}%", percentage(part, whole));
     fields.size("used_memory", memory.used as u64);

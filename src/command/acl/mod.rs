@@ -4,7 +4,6 @@ mod file;
 
 pub use file::{load_access, update_user_lines};
 
-use super::help;
 use super::prelude::*;
 use crate::access::{DEFAULT_USER, Selector, User, has_spaces, join_selectors};
 use crate::request::Categories;
@@ -63,15 +62,9 @@ fn deluser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn write_selector_fields(selector: &Selector, out: &mut Reply) {
-    let fields = [
-        ("commands", selector.command_rules()),
-        ("keys", selector.key_rules()),
-        ("channels", selector.channel_rules()),
-    ];
-    for (name, rules) in fields {
-        out.bulk(name);
-        out.bulk(rules.join(&b' '));
-    }
+    out.field("commands").bulk(selector.command_rules().join(&b' '));
+    out.field("keys").bulk(selector.key_rules().join(&b' '));
+    out.field("channels").bulk(selector.channel_rules().join(&b' '));
 }
 
 fn getuser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
@@ -80,14 +73,11 @@ fn getuser(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         return Ok(());
     };
     out.map(6);
-    out.bulk("flags");
-    out.set(user.flags().len());
+    out.field("flags").set(user.flags().len());
     user.flags().iter().for_each(|flag| out.bulk(flag));
-    out.bulk("passwords");
-    out.bulks(user.passwords.as_deref().unwrap_or_default());
+    out.field("passwords").bulks(user.passwords.as_deref().unwrap_or_default());
     write_selector_fields(&user.selectors[0], out);
-    out.bulk("selectors");
-    out.array(user.selectors.len() - 1);
+    out.field("selectors").array(user.selectors.len() - 1);
     for selector in &user.selectors[1..] {
         out.map(3);
         write_selector_fields(selector, out);
@@ -159,23 +149,16 @@ fn log(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     for entry in entries.iter().take(count) {
         let denial = &entry.denial;
         out.map(10);
-        out.bulk("count");
-        out.count(entry.count as usize);
-        ["reason", denial.reason.name(), "context", entry.context].iter().for_each(|word| out.bulk(word));
-        [&b"object"[..], &denial.object, b"username", &denial.user].iter().for_each(|word| out.bulk(word));
-        out.bulk("age-seconds");
-        out.double((ctx.now() - entry.updated_at).max(0) as f64 / 1000.0);
-        out.bulk("client-info");
-        out.bulk(&entry.client);
-        let numbers = [
-            ("entry-id", entry.id as i64),
-            ("timestamp-created", entry.created_at),
-            ("timestamp-last-updated", entry.updated_at),
-        ];
-        for (name, number) in numbers {
-            out.bulk(name);
-            out.integer(number);
-        }
+        out.field("count").count(entry.count as usize);
+        out.field("reason").bulk(denial.reason.name());
+        out.field("context").bulk(entry.context);
+        out.field("object").bulk(&denial.object);
+        out.field("username").bulk(&denial.user);
+        out.field("age-seconds").double((ctx.now() - entry.updated_at).max(0) as f64 / 1000.0);
+        out.field("client-info").bulk(&entry.client);
+        out.field("entry-id").integer(entry.id as i64);
+        out.field("timestamp-created").integer(entry.created_at);
+        out.field("timestamp-last-updated").integer(entry.updated_at);
     }
     Ok(())
 }
@@ -184,11 +167,9 @@ fn dryrun(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let not_found = |kind: &[u8], name| CommandError::quoting(&[kind, b" '", name, b"' not found"]);
     let user = ctx.engine.acl.user(args[2]).ok_or_else(|| not_found(b"User", args[2]))?;
     let words = Args(args.from(3));
-    let command = ctx
-        .engine
-        .commands
-        .resolve(words)
-        .map_err(|(row, error)| if row.is_some() { error } else { not_found(b"Command", words[0]) })?;
+    let resolved = ctx.engine.commands.resolve(words);
+    let command =
+        resolved.map_err(|(row, error)| row.map_or_else(|| not_found(b"Command", words[0]), |_| error))?;
     match user.check(command, words) {
         Ok(()) => out.ok(),
         Err(denial) => out.bulk(denial.in_full()),

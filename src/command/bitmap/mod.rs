@@ -5,6 +5,7 @@ mod field;
 use std::borrow::Cow;
 use std::ops::Range;
 
+use super::collection::clamped_range;
 use super::prelude::*;
 use crate::number::parse_i64;
 use crate::store::value::{Str, Text};
@@ -83,10 +84,8 @@ impl Span {
     }
 
     fn bits(&self, string: Str<'_>) -> Range<usize> {
-        let units = string.len() * 8 / self.unit_bits;
-        let position = |index: i64| if index < 0 { (index + units as i64).max(0) } else { index } as usize;
-        let end = units.min(position(self.end) + 1);
-        position(self.start).min(end) * self.unit_bits..end * self.unit_bits
+        let units = clamped_range(self.start, self.end, string.len() * 8 / self.unit_bits);
+        units.start * self.unit_bits..units.end * self.unit_bits
     }
 }
 

@@ -76,8 +76,7 @@ impl Step {
         out.map(numbers.len() + usize::from(keyword.is_some()));
         keyword.iter().flat_map(|keyword| ["keyword", keyword]).for_each(|word| out.bulk(word));
         for (name, number) in numbers {
-            out.bulk(name);
-            out.integer(*number);
+            out.field(name).integer(*number);
         }
     }
 }
@@ -121,11 +120,8 @@ pub fn write(command: &Command, out: &mut Reply) {
             _ => flags(command, access),
         };
         out.map(3);
-        out.bulk("flags");
-        statuses(&flags, out);
-        out.bulk("begin_search");
-        begin.write(out);
-        out.bulk("find_keys");
-        find.write(out);
+        statuses(&flags, out.field("flags"));
+        begin.write(out.field("begin_search"));
+        find.write(out.field("find_keys"));
     }
 }

@@ -2,7 +2,6 @@
 
 mod key_specs;
 
-use super::help;
 use super::prelude::*;
 use crate::glob;
 use crate::request::{Categories, Flags, Group, is_hidden};

@@ -16,6 +16,11 @@ pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     absolute(start).clamp(0, end) as usize..end as usize
 }
 
+/// The same for strings, where a `stop` before the first position counts as the first.
+pub fn clamped_range(start: i64, stop: i64, len: usize) -> Range<usize> {
+    index_range(start, stop.max(-(len as i64)), len)
+}
+
 /// An integer of at least `min`, with one complaint for every way of not being one.
 pub fn at_least(
     args: Args<'_>,
@@ -41,9 +46,21 @@ pub fn optional_count(args: Args<'_>) -> Result<Option<usize>, CommandError> {
     }
 }
 
-/// The `LIMIT` of `SINTERCARD` and `ZINTERCARD`, where 0 means none.
-pub fn cardinality_limit(args: Args<'_>, at: usize) -> Result<usize, CommandError> {
-    at_least(args, at, 0, "LIMIT can't be negative").map(|limit| if limit == 0 { usize::MAX } else { limit })
+/// A limit of zero or more, where zero means none.
+pub fn limit_or_all(args: Args<'_>, at: usize, complaint: &'static str) -> Result<usize, CommandError> {
+    at_least(args, at, 0, complaint).map(|limit| count_or_all(limit as i64))
+}
+
+/// Replies with an array whose length is known only once `items` has run out.
+pub fn reply_each<T>(out: &mut Reply, items: impl Iterator<Item = T>, mut reply: impl FnMut(&mut Reply, T)) {
+    let header = out.defer();
+    let count = items.map(|item| reply(out, item)).count();
+    out.fill(header, |out| out.array(count));
+}
+
+/// A `COUNT` for which zero, or less, means no limit.
+pub fn count_or_all(count: i64) -> usize {
+    usize::try_from(count).ok().filter(|&count| count > 0).unwrap_or(usize::MAX)
 }
 
 /// Replies with how many elements a command added or removed, and reports the change if there was any.

@@ -93,30 +93,20 @@ pub fn blocking_pop<T: Queue, const AT_HEAD: bool>(
 }
 
 /// `numkeys key… end [COUNT count]`.
-struct MultiPop<'a> {
-    keys: &'a [&'a [u8]],
-    end: End,
-    count: usize,
-}
-
-impl<'a> MultiPop<'a> {
-    fn parse<T: Queue>(args: Args<'a>, at: usize) -> Result<Self, CommandError> {
-        let end_at = at + 1 + at_least(args, at, 1, "numkeys should be greater than 0")?;
-        let end = parse_end::<T>(args, end_at)?;
-        let (count, len) = if args.is(end_at + 1, "COUNT") {
-            (at_least(args, end_at + 2, 1, "count should be greater than 0")?, end_at + 3)
-        } else {
-            (1, end_at + 1)
-        };
-        (args.len() == len)
-            .then(|| Self { keys: &args.0[at + 1..end_at], end, count })
-            .ok_or(CommandError::Syntax)
-    }
+fn parse<T: Queue>(args: Args<'_>, at: usize) -> Result<(&[&[u8]], End, usize), CommandError> {
+    let end_at = at + 1 + at_least(args, at, 1, "numkeys should be greater than 0")?;
+    let end = parse_end::<T>(args, end_at)?;
+    let (count, len) = if args.is(end_at + 1, "COUNT") {
+        (at_least(args, end_at + 2, 1, "count should be greater than 0")?, end_at + 3)
+    } else {
+        (1, end_at + 1)
+    };
+    (args.len() == len).then(|| (&args.0[at + 1..end_at], end, count)).ok_or(CommandError::Syntax)
 }
 
 /// `LMPOP` and `ZMPOP`.
 pub fn multi_pop<T: Queue>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let MultiPop { keys, end, count } = MultiPop::parse::<T>(args, 1)?;
+    let (keys, end, count) = parse::<T>(args, 1)?;
     if !pop_first::<T>(ctx, keys, end, Some(count), out)? {
         out.null_array();
     }
@@ -125,7 +115,7 @@ pub fn multi_pop<T: Queue>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -
 
 /// `BLMPOP` and `BZMPOP`.
 pub fn blocking_multi_pop<T: Queue>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let MultiPop { keys, end, count } = MultiPop::parse::<T>(args, 2)?;
+    let (keys, end, count) = parse::<T>(args, 2)?;
     let deadline = ctx.deadline_in_seconds(args[1])?;
     if !pop_first::<T>(ctx, keys, end, Some(count), out)? {
         ctx.block(args, Wait { keys, kind: T::WAIT_FOR, deadline }, out);

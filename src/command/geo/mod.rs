@@ -6,6 +6,7 @@ mod search;
 use grid::Point;
 
 use super::prelude::*;
+use super::sorted_set::{self, Add};
 use crate::store::value::SortedSet;
 
 const RADIUS_KEYS: &[Keys] = &[Keys::At(1, Access::READ), Keys::Custom(search::find_store_key)];
@@ -61,33 +62,13 @@ fn reply_distance(out: &mut Reply, distance: f64) {
 }
 
 fn geoadd(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let is_option = |at: &usize| ["NX", "XX", "CH"].iter().any(|option| args.is(*at, option));
-    let first = 2 + (2..args.len()).take_while(is_option).count();
-    let [only_new, only_old, counts_moved] =
-        ["NX", "XX", "CH"].map(|option| (2..first).any(|at| args.is(at, option)));
-    if first == args.len() || !(args.len() - first).is_multiple_of(3) || (only_new && only_old) {
+    let mut options = Add::empty();
+    let first = options.take_leading(args, Add::NX | Add::XX | Add::CH);
+    if first == args.len() || !(args.len() - first).is_multiple_of(3) || options.contains(Add::NX | Add::XX) {
         return Err(CommandError::Syntax);
     }
-    let places = (first..args.len()).step_by(3).map(|at| Ok((args[at + 2], parse_point(args, at)?.score())));
-    let places = places.collect::<Result<Vec<_>, CommandError>>()?;
-
-    let limits = ctx.limits();
-    let set = ctx.write_or_create::<SortedSet>(args[1])?;
-    let (mut added, mut moved) = (0, 0);
-    for (member, score) in places {
-        if (only_new || only_old) && set.score(member).is_some() == only_new {
-            continue;
-        }
-        match set.insert(member, score, &limits) {
-            None => added += 1,
-            Some(previous) => moved += usize::from(previous != score),
-        }
-    }
-    if added + moved > 0 {
-        ctx.changed(args[1], Event::zset("zadd"), added + moved);
-    }
-    out.count(if counts_moved { added + moved } else { added });
-    Ok(())
+    let places = (first..args.len()).step_by(3).map(|at| Ok((parse_point(args, at)?.score(), args[at + 2])));
+    sorted_set::add(ctx, args[1], options, &places.collect::<Result<Vec<_>, CommandError>>()?, out)
 }
 
 fn geopos(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

@@ -224,11 +224,8 @@ fn run<'a>(
 
     let (mut stored, limits, count) = (SortedSet::default(), ctx.limits(), matches.len());
     for found in matches {
-        stored.insert(
-            found.member,
-            if query.stores_distances { found.distance } else { found.score },
-            &limits,
-        );
+        let score = if query.stores_distances { found.distance } else { found.score };
+        stored.insert(found.member, score, &limits);
     }
     let event = if syntax == Syntax::SearchStore { "geosearchstore" } else { "georadiusstore" };
     store_result(ctx, target, stored, Event::zset(event), count);
@@ -242,12 +239,8 @@ fn radius_syntax(ctx: &Ctx<'_>) -> Syntax {
 
 pub fn georadius(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     ctx.read::<SortedSet>(args[1])?;
-    let query = Query {
-        center: Some(parse_point(args, 2)?),
-        shape: Some(parse_circle(args, 4)?),
-        ..Query::default()
-    };
-    run(ctx, args, (radius_syntax(ctx), 6), query, out)
+    let (center, shape) = (Some(parse_point(args, 2)?), Some(parse_circle(args, 4)?));
+    run(ctx, args, (radius_syntax(ctx), 6), Query { center, shape, ..Query::default() }, out)
 }
 
 pub fn georadiusbymember(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {

@@ -1,24 +1,23 @@
 //! Deadlines on the fields of a hash.
 
 use crate::command::collection::at_least;
+use crate::command::expire::TimeUnit;
 use crate::command::prelude::*;
 use crate::store::value::Hash;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
-    Row::new("hexpire", -6, expire::<SECOND, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some seconds."),
-    Row::new("hpexpire", -6, expire::<1, true>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some milliseconds."),
-    Row::new("hexpireat", -6, expire::<SECOND, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in seconds."),
-    Row::new("hpexpireat", -6, expire::<1, false>, "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in milliseconds."),
-    Row::new("httl", -5, report::<SECOND, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the seconds that fields have left."),
-    Row::new("hpttl", -5, report::<1, true>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the milliseconds that fields have left."),
-    Row::new("hexpiretime", -5, report::<SECOND, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix seconds."),
-    Row::new("hpexpiretime", -5, report::<1, false>, "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix milliseconds."),
+    Row::new("hexpire", -6, with!(expire, TimeUnit::Seconds), "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some seconds."),
+    Row::new("hpexpire", -6, with!(expire, TimeUnit::Millis), "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire after some milliseconds."),
+    Row::new("hexpireat", -6, with!(expire, TimeUnit::UnixSeconds), "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in seconds."),
+    Row::new("hpexpireat", -6, with!(expire, TimeUnit::UnixMillis), "write denyoom fast", Keys::WRITE).doc("7.4.0", "Has fields expire at a Unix time in milliseconds."),
+    Row::new("httl", -5, with!(report, TimeUnit::Seconds), "readonly fast", Keys::READ).doc("7.4.0", "Gives the seconds that fields have left."),
+    Row::new("hpttl", -5, with!(report, TimeUnit::Millis), "readonly fast", Keys::READ).doc("7.4.0", "Gives the milliseconds that fields have left."),
+    Row::new("hexpiretime", -5, with!(report, TimeUnit::UnixSeconds), "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix seconds."),
+    Row::new("hpexpiretime", -5, with!(report, TimeUnit::UnixMillis), "readonly fast", Keys::READ).doc("7.4.0", "Gives the deadlines of fields in Unix milliseconds."),
     Row::new("hpersist", -5, hpersist, "write fast", Keys::WRITE).doc("7.4.0", "Removes the deadlines of fields."),
 ];
 
-/// In milliseconds.
-const SECOND: i64 = 1000;
 /// The latest deadline that Redis 7.4 lets a client set, in Unix milliseconds.
 const DEADLINE_MAX: i64 = Hash::DEADLINE_MAX >> 2;
 
@@ -63,18 +62,14 @@ pub(super) fn log_deadline(ctx: &mut Ctx<'_>, key: &[u8], deadline: i64, names: 
     ctx.log_as(&[&[b"HPEXPIREAT", key, deadline.as_bytes(), b"FIELDS", count.as_bytes()], names].concat());
 }
 
-fn expire<const UNIT: i64, const FROM_NOW: bool>(
-    ctx: &mut Ctx<'_>,
-    args: Args<'_>,
-    out: &mut Reply,
-) -> Outcome {
-    let key = args[1];
+fn expire(ctx: &mut Ctx<'_>, args: Args<'_>, unit: TimeUnit, out: &mut Reply) -> Outcome {
+    let (key, (scale, origin)) = (args[1], unit.scale_and_origin(ctx.now()));
     ctx.write::<Hash>(key)?;
     let time = args.integer(2)?;
     if time < 0 {
         return Err(CommandError::Message("invalid expire time, must be >= 0"));
     }
-    let deadline = time.saturating_mul(UNIT).saturating_add(if FROM_NOW { ctx.now() } else { 0 });
+    let deadline = time.saturating_mul(scale).saturating_add(origin);
     // A file can hold a later one, and so can the commands that rebuild its hash.
     if deadline > DEADLINE_MAX && !ctx.is_replaying() {
         return Err(CommandError::bad_expiry(ctx.command().name));
@@ -118,18 +113,14 @@ fn expire<const UNIT: i64, const FROM_NOW: bool>(
     Ok(())
 }
 
-fn report<const UNIT: i64, const FROM_NOW: bool>(
-    ctx: &mut Ctx<'_>,
-    args: Args<'_>,
-    out: &mut Reply,
-) -> Outcome {
-    let origin = if FROM_NOW { ctx.now() } else { 0 };
+fn report(ctx: &mut Ctx<'_>, args: Args<'_>, unit: TimeUnit, out: &mut Reply) -> Outcome {
+    let (scale, origin) = unit.scale_and_origin(ctx.now());
     let (now, hash) = (ctx.now(), ctx.read::<Hash>(args[1])?);
     let names = parse_fields(args, 2, BAD_COUNT)?;
     out.array(names.len());
     for name in names {
         out.integer(hash.and_then(|hash| hash.get_live(name, now)).map_or(NO_FIELD, |field| {
-            field.deadline.map_or(NO_DEADLINE, |deadline| (deadline - origin + UNIT - 1) / UNIT)
+            field.deadline.map_or(NO_DEADLINE, |deadline| (deadline - origin + scale - 1) / scale)
         }));
     }
     Ok(())

@@ -4,7 +4,7 @@ pub mod pop;
 
 use either::Either;
 
-use super::collection::{at_least, index_range, reply_changed, signed_count};
+use super::collection::{count_or_all, index_range, limit_or_all, reply_changed, signed_count};
 use super::prelude::*;
 use crate::store::value::{End, List};
 
@@ -82,15 +82,14 @@ fn lrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 }
 
 fn lpos(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    let unless_zero = |limit| if limit == 0 { usize::MAX } else { limit };
     let (mut rank, mut count, mut searched_max) = (1, None, usize::MAX);
     for at in (3..args.len()).step_by(2) {
         if args.is(at, "RANK") {
             rank = signed_count(args, at + 1)?;
         } else if args.is(at, "COUNT") {
-            count = Some(unless_zero(at_least(args, at + 1, 0, "COUNT can't be negative")?));
+            count = Some(limit_or_all(args, at + 1, "COUNT can't be negative")?);
         } else if args.is(at, "MAXLEN") {
-            searched_max = unless_zero(at_least(args, at + 1, 0, "MAXLEN can't be negative")?);
+            searched_max = limit_or_all(args, at + 1, "MAXLEN can't be negative")?;
         } else {
             return Err(CommandError::Syntax);
         }
@@ -148,7 +147,7 @@ fn lset(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
 fn lrem(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let (count, limits) = (signed_count(args, 2)?, ctx.limits());
-    let count_max = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
+    let count_max = count_or_all(count.abs());
     let list = ctx.write::<List>(args[1])?;
     let removed =
         list.map_or(0, |list| list.remove_matching(args[3], End::head_if(count >= 0), count_max, &limits));

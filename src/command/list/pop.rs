@@ -7,10 +7,9 @@ use crate::command::collection::multi_pop::{
     blocking_pop, multi_pop, parse_end,
 };
 use crate::command::collection::optional_count;
+use crate::command::keyspace::MOVED;
 use crate::command::prelude::*;
 use crate::store::value::{End, Limits, List};
-
-const FROM_TO: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
@@ -20,10 +19,10 @@ pub const COMMANDS: &[Row] = &[
     Row::new("brpop", -3, blocking_pop::<List, false>, "write blocking", KEYS_THEN_TIMEOUT).doc("2.0.0", "Takes the tail of one of several lists, waiting if need be."),
     Row::new("lmpop", -4, multi_pop::<List>, "write", COUNTED_KEYS).doc("7.0.0", "Takes elements from the first of several lists that has any."),
     Row::new("blmpop", -5, blocking_multi_pop::<List>, "write blocking", TIMEOUT_THEN_COUNTED_KEYS).doc("7.0.0", "LMPOP, waiting if need be."),
-    Row::new("lmove", 5, lmove, "write denyoom wakes", FROM_TO).doc("6.2.0", "Moves an element from an end of one list to an end of another."),
-    Row::new("blmove", 6, lmove, "write denyoom blocking wakes", FROM_TO).doc("6.2.0", "LMOVE, waiting if need be."),
-    Row::new("rpoplpush", 3, rpoplpush, "write denyoom wakes", FROM_TO).doc("1.2.0", "Moves the tail of one list to the head of another."),
-    Row::new("brpoplpush", 4, rpoplpush, "write denyoom blocking wakes", FROM_TO).doc("2.2.0", "RPOPLPUSH, waiting if need be."),
+    Row::new("lmove", 5, lmove, "write denyoom wakes", MOVED).doc("6.2.0", "Moves an element from an end of one list to an end of another."),
+    Row::new("blmove", 6, lmove, "write denyoom blocking wakes", MOVED).doc("6.2.0", "LMOVE, waiting if need be."),
+    Row::new("rpoplpush", 3, rpoplpush, "write denyoom wakes", MOVED).doc("1.2.0", "Moves the tail of one list to the head of another."),
+    Row::new("brpoplpush", 4, rpoplpush, "write denyoom blocking wakes", MOVED).doc("2.2.0", "RPOPLPUSH, waiting if need be."),
 ];
 
 impl Queue for List {

@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sets. A missing key is an empty set.
 
 use super::reply_set;
-use crate::command::collection::{at_least, cardinality_limit, store_result};
+use crate::command::collection::{at_least, limit_or_all, store_result};
 use crate::command::prelude::*;
 use crate::store::value::{Limits, Member, Set};
 
@@ -10,11 +10,11 @@ const STORE: &[Keys] = &[Keys::At(1, Access::WRITE), Keys::Range(2, -1, 1, Acces
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
     Row::new("sinter", -2, sinter, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that all the sets have."),
-    Row::new("sunion", -2, sunion, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that any of the sets has."),
-    Row::new("sdiff", -2, sdiff, "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that only the first set has."),
-    Row::new("sinterstore", -3, sinterstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SINTER."),
-    Row::new("sunionstore", -3, sunionstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SUNION."),
-    Row::new("sdiffstore", -3, sdiffstore, "write denyoom", STORE).doc("1.0.0", "Stores the result of SDIFF."),
+    Row::new("sunion", -2, with!(reply, union), "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that any of the sets has."),
+    Row::new("sdiff", -2, with!(reply, difference), "readonly", Keys::READ_ALL).doc("1.0.0", "Gives the members that only the first set has."),
+    Row::new("sinterstore", -3, with!(store, intersection), "write denyoom", STORE).doc("1.0.0", "Stores the result of SINTER."),
+    Row::new("sunionstore", -3, with!(store, union), "write denyoom", STORE).doc("1.0.0", "Stores the result of SUNION."),
+    Row::new("sdiffstore", -3, with!(store, difference), "write denyoom", STORE).doc("1.0.0", "Stores the result of SDIFF."),
     Row::new("sintercard", -3, sintercard, "readonly", &[Keys::Counted(1, Access::READ)]).doc("7.0.0", "Counts the members that all the sets have."),
 ];
 
@@ -81,26 +81,6 @@ fn sinter(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn sunion(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    reply(ctx, args, union, out)
-}
-
-fn sdiff(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    reply(ctx, args, difference, out)
-}
-
-fn sinterstore(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    store(ctx, args, intersection, out)
-}
-
-fn sunionstore(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    store(ctx, args, union, out)
-}
-
-fn sdiffstore(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    store(ctx, args, difference, out)
-}
-
 fn sintercard(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let count = at_least(args, 1, 1, "numkeys should be greater than 0")?;
     let keys = args.from(2).get(..count);
@@ -110,7 +90,7 @@ fn sintercard(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         if !args.is(at, "LIMIT") {
             return Err(CommandError::Syntax);
         }
-        limit = cardinality_limit(args, at + 1)?;
+        limit = limit_or_all(args, at + 1, "LIMIT can't be negative")?;
     }
     out.count(common_members(sources(ctx, keys)?).take(limit).count());
     Ok(())

@@ -3,16 +3,15 @@
 pub mod algebra;
 
 use super::collection::{members, optional_count, reply_changed, sample};
+use super::keyspace::MOVED;
 use super::prelude::*;
 use crate::store::value::{Set, Typed};
-
-const FROM_TO: &[Keys] = &[Keys::At(1, Access::READ_WRITE), Keys::At(2, Access::WRITE)];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Row] = &[
     Row::new("sadd", -3, sadd, "write denyoom fast", Keys::WRITE).doc("1.0.0", "Adds members to a set."),
     Row::new("srem", -3, members::remove::<Set>, "write fast", Keys::WRITE).doc("1.0.0", "Removes members from a set."),
-    Row::new("smove", 4, smove, "write fast", FROM_TO).doc("1.0.0", "Moves a member from one set to another."),
+    Row::new("smove", 4, smove, "write fast", MOVED).doc("1.0.0", "Moves a member from one set to another."),
     Row::new("spop", -2, spop, "write fast", Keys::READ_WRITE).doc("1.0.0", "Takes members from a set at random."),
     Row::new("scard", 2, members::count::<Set>, "readonly fast", Keys::INSPECT).doc("1.0.0", "Counts the members of a set."),
     Row::new("sismember", 3, sismember, "readonly fast", Keys::INSPECT).doc("1.0.0", "Tells whether a set has a member."),

@@ -4,7 +4,7 @@ use either::Either;
 use hashbrown::HashMap;
 
 use crate::command::collection::members::Layout;
-use crate::command::collection::{cardinality_limit, store_result};
+use crate::command::collection::{limit_or_all, store_result};
 use crate::command::prelude::*;
 use crate::number::parse_f64;
 use crate::store::Entry;
@@ -131,7 +131,7 @@ impl<'a> Request<'a> {
             } else if output == Output::Members && args.is(at, "WITHSCORES") {
                 (request.with_scores, at) = (true, at + 1);
             } else if output == Output::Count && args.is(at, "LIMIT") {
-                (request.limit, at) = (cardinality_limit(args, at + 1)?, at + 2);
+                (request.limit, at) = (limit_or_all(args, at + 1, "LIMIT can't be negative")?, at + 2);
             } else {
                 return Err(CommandError::Syntax);
             }

@@ -1,12 +1,5 @@
 //! Sorted sets: single members and pops. Ranges are in `range`; unions and their like in `algebra`.
 
-/// Binds the arguments that tell the commands of one shape apart.
-macro_rules! with {
-    ($function:ident $(, $fixed:expr)*) => {
-        |ctx, args, out| $function(ctx, args, $($fixed,)* out)
-    };
-}
-
 pub mod algebra;
 mod bounds;
 pub mod range;
@@ -46,7 +39,7 @@ pub const COMMANDS: &[Row] = &[
 bitflags::bitflags! {
     /// The options of `ZADD`, under their own names.
     #[derive(Clone, Copy)]
-    struct Add: u8 {
+    pub struct Add: u8 {
         const NX = 1;
         const XX = 1 << 1;
         const GT = 1 << 2;
@@ -57,12 +50,21 @@ bitflags::bitflags! {
 }
 
 impl Add {
+    /// Adds the options that follow the key, as long as they are `known`. Returns the index after them.
+    #[inline]
+    pub fn take_leading(&mut self, args: Args<'_>, known: Self) -> usize {
+        let (options, mut at) = (<Self as bitflags::Flags>::FLAGS, 2);
+        while let Some(option) =
+            options.iter().find(|it| known.contains(*it.value()) && args.is(at, it.name()))
+        {
+            (*self, at) = (*self | *option.value(), at + 1);
+        }
+        at
+    }
+
     /// Returns the options and the index of the first score.
     fn parse(mut self, args: Args<'_>) -> Result<(Self, usize), CommandError> {
-        let (known, mut at) = (<Self as bitflags::Flags>::FLAGS, 2);
-        while let Some(option) = known.iter().find(|option| args.is(at, option.name())) {
-            (self, at) = (self | *option.value(), at + 1);
-        }
+        let at = self.take_leading(args, Self::all());
         let words = args.len() - at;
         if words == 0 || words % 2 == 1 {
             Err(CommandError::Syntax)
@@ -100,10 +102,16 @@ fn zadd<const INCR: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) ->
     let (options, first) = if INCR { Add::INCR } else { Add::empty() }.parse(args)?;
     let pairs = (first..args.len()).step_by(2).map(|at| Ok((args.float(at)?, args[at + 1])));
     let pairs = pairs.collect::<Result<SmallVec<[_; 4]>, CommandError>>()?;
+    add(ctx, args[1], options, &pairs, out)
+}
+
+/// Stores members with their scores, and replies as `ZADD` does.
+#[inline]
+pub fn add(ctx: &mut Ctx<'_>, key: &[u8], options: Add, pairs: &[(f64, &[u8])], out: &mut Reply) -> Outcome {
     let limits = ctx.limits();
-    let set = ctx.write_or_create::<SortedSet>(args[1])?;
+    let set = ctx.write_or_create::<SortedSet>(key)?;
     let (mut added, mut changed, mut last_score) = (0, 0, None);
-    for (given, member) in pairs {
+    for &(given, member) in pairs {
         // Only INCR can fail, and it has a single pair.
         last_score = options.resolve(set, member, given)?;
         if let Some(score) = last_score {
@@ -114,7 +122,7 @@ fn zadd<const INCR: bool>(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) ->
     }
     let is_increment = options.contains(Add::INCR);
     if changed > 0 {
-        ctx.changed(args[1], Event::zset(if is_increment { "zincr" } else { "zadd" }), changed);
+        ctx.changed(key, Event::zset(if is_increment { "zincr" } else { "zadd" }), changed);
     }
     if is_increment {
         reply_score(last_score, out);

@@ -163,8 +163,7 @@ struct Options {
     just_ids: bool,
     time: Option<i64>,
     retry_count: Option<u64>,
-    last_id: StreamId,
-    has_last_id: bool,
+    last_id: Option<StreamId>,
 }
 
 impl Options {
@@ -183,7 +182,7 @@ impl Options {
                 b"RETRYCOUNT" => {
                     options.retry_count = number(operand()?, "RETRYCOUNT option", "XCLAIM")?.try_into().ok()
                 }
-                b"LASTID" => (options.last_id, options.has_last_id) = (id::parse(operand()?)?, true),
+                b"LASTID" => options.last_id = Some(id::parse(operand()?)?),
                 _ => return Err(unknown()),
             }
         }
@@ -205,7 +204,7 @@ pub fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     claim.time = options.time.filter(|time| (0..=latest).contains(time)).unwrap_or(claim.now);
     // This is how a base of commands gives a pending ID, whose entry may have been deleted since its delivery.
     let restores =
-        ctx.is_replaying() && options.force && options.retry_count.is_some() && !options.has_last_id;
+        ctx.is_replaying() && options.force && options.retry_count.is_some() && options.last_id.is_none();
     let stream = name.stream_mut(ctx)?;
     for id in ids {
         let group = name.find_mut(stream)?;
@@ -217,8 +216,8 @@ pub fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     }
     let group = name.find_mut(stream)?;
     claim.note_activity(group);
-    if options.last_id > group.last_delivered {
-        claim.advance(group, options.last_id, group.entries_read);
+    if let Some(last_id) = options.last_id.filter(|&id| id > group.last_delivered) {
+        claim.advance(group, last_id, group.entries_read);
     }
     claim.reply_claimed(out, stream, options.just_ids);
     let changes = claim.entry_count().max(1);

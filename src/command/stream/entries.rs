@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::id::{self, NewId};
 use super::{reply_each, reply_entry};
+use crate::command::collection::reply_changed;
 use crate::command::prelude::*;
 use crate::store::value::Stream;
 use crate::store::value::stream::{Keep, NodeLimits, StreamId};
@@ -157,11 +158,7 @@ pub fn xdel(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         Some(stream) => id::parse_all(args.from(2))?.into_iter().filter(|&id| stream.delete(id)).count(),
         None => 0,
     };
-    if deleted > 0 {
-        ctx.changed(args[1], Event::stream("xdel"), deleted);
-    }
-    out.count(deleted);
-    Ok(())
+    reply_changed(ctx, args[1], Event::stream("xdel"), deleted, out)
 }
 
 pub fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
@@ -208,7 +205,7 @@ pub fn xlen(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn list_range(ctx: &mut Ctx<'_>, args: Args<'_>, is_reversed: bool, out: &mut Reply) -> Outcome {
+pub fn range(ctx: &mut Ctx<'_>, args: Args<'_>, is_reversed: bool, out: &mut Reply) -> Outcome {
     let (start, end) = if is_reversed { (args[3], args[2]) } else { (args[2], args[3]) };
     let (ids, mut count) = (id::parse_range(start, end)?, usize::MAX);
     for at in (4..args.len()).step_by(2) {
@@ -224,12 +221,4 @@ fn list_range(ctx: &mut Ctx<'_>, args: Args<'_>, is_reversed: bool, out: &mut Re
         Some(stream) => reply_each(out, stream.range(ids).take(count), reply_entry),
     }
     Ok(())
-}
-
-pub fn xrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    list_range(ctx, args, false, out)
-}
-
-pub fn xrevrange(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    list_range(ctx, args, true, out)
 }

@@ -18,17 +18,8 @@ fn number_field(out: &mut Reply, name: &str, number: Option<i64>) {
     }
 }
 
-fn count_field(out: &mut Reply, name: &str, count: usize) {
-    number_field(out, name, Some(count as i64));
-}
-
-fn text_field(out: &mut Reply, name: &str, text: &[u8]) {
-    out.bulk(name);
-    out.bulk(text);
-}
-
 fn progress_fields(out: &mut Reply, stream: &Stream, group: &Group) {
-    text_field(out, "last-delivered-id", &group.last_delivered.text());
+    out.field("last-delivered-id").bulk(&*group.last_delivered.text());
     number_field(out, "entries-read", group.entries_read.map(|count| count as i64));
     number_field(out, "lag", stream.lag(group));
 }
@@ -48,13 +39,10 @@ fn pending_from<'a>(
 }
 
 fn pending_fields(out: &mut Reply, group: &Group, consumer: Option<&Consumer>, count: usize) {
-    count_field(
-        out,
-        "pel-count",
-        consumer.map_or(group.pending().len(), |consumer| consumer.pending().len()),
-    );
-    out.bulk("pending");
-    reply_each(out, pending_from(group, consumer, StreamId::MIN).take(count), |out, (id, pending)| {
+    let len = consumer.map_or(group.pending().len(), |consumer| consumer.pending().len());
+    out.field("pel-count").count(len);
+    let shown = pending_from(group, consumer, StreamId::MIN).take(count);
+    reply_each(out.field("pending"), shown, |out, (id, pending)| {
         out.array(if consumer.is_none() { 4 } else { 3 });
         out.bulk(&*id.text());
         if consumer.is_none() {
@@ -66,20 +54,17 @@ fn pending_fields(out: &mut Reply, group: &Group, consumer: Option<&Consumer>, c
 }
 
 fn full_fields(out: &mut Reply, stream: &Stream, count: usize) {
-    out.bulk("entries");
-    reply_each(out, stream.iter().take(count), reply_entry);
-    out.bulk("groups");
-    reply_each(out, stream.groups.iter(), |out, (name, group)| {
+    reply_each(out.field("entries"), stream.iter().take(count), reply_entry);
+    reply_each(out.field("groups"), stream.groups.iter(), |out, (name, group)| {
         out.map(7);
-        text_field(out, "name", name);
+        out.field("name").bulk(name);
         progress_fields(out, stream, group);
         pending_fields(out, group, None, count);
-        out.bulk("consumers");
-        reply_each(out, group.consumers().iter(), |out, (name, consumer)| {
+        reply_each(out.field("consumers"), group.consumers().iter(), |out, (name, consumer)| {
             out.map(5);
-            text_field(out, "name", name);
-            number_field(out, "seen-time", Some(consumer.seen_time));
-            number_field(out, "active-time", consumer.active_time.or(Some(-1)));
+            out.field("name").bulk(name);
+            out.field("seen-time").integer(consumer.seen_time);
+            out.field("active-time").integer(consumer.active_time.unwrap_or(-1));
             pending_fields(out, group, Some(consumer), count);
         });
     });
@@ -100,19 +85,19 @@ pub fn stream(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
         _ => return Err(CommandError::bad_subcommand(args)),
     };
     out.map(if full_count.is_some() { 9 } else { 10 });
-    count_field(out, "length", stream.len() as usize);
+    out.field("length").count(stream.len() as usize);
     // There is no radix tree here: these are the packed nodes, and those with the root of their index.
-    count_field(out, "radix-tree-keys", stream.node_count());
-    count_field(out, "radix-tree-nodes", stream.node_count() + 1);
-    text_field(out, "last-generated-id", &stream.last_id.text());
-    text_field(out, "max-deleted-entry-id", &stream.max_deleted_id.text());
-    count_field(out, "entries-added", stream.entries_added as usize);
-    text_field(out, "recorded-first-entry-id", &stream.first_id().text());
+    out.field("radix-tree-keys").count(stream.node_count());
+    out.field("radix-tree-nodes").count(stream.node_count() + 1);
+    out.field("last-generated-id").bulk(&*stream.last_id.text());
+    out.field("max-deleted-entry-id").bulk(&*stream.max_deleted_id.text());
+    out.field("entries-added").integer(stream.entries_added as i64);
+    out.field("recorded-first-entry-id").bulk(&*stream.first_id().text());
     if let Some(count) = full_count {
         full_fields(out, stream, count);
         return Ok(());
     }
-    count_field(out, "groups", stream.groups.len());
+    out.field("groups").count(stream.groups.len());
     for (name, entry) in [("first-entry", stream.iter().next()), ("last-entry", stream.last_entry())] {
         out.bulk(name);
         match entry {
@@ -127,9 +112,9 @@ pub fn groups(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
     let stream = existing(ctx, args[2])?;
     reply_each(out, stream.groups.iter(), |out, (name, group)| {
         out.map(6);
-        text_field(out, "name", name);
-        count_field(out, "consumers", group.consumers().len());
-        count_field(out, "pending", group.pending().len());
+        out.field("name").bulk(name);
+        out.field("consumers").count(group.consumers().len());
+        out.field("pending").count(group.pending().len());
         progress_fields(out, stream, group);
     });
     Ok(())
@@ -140,10 +125,10 @@ pub fn consumers(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome 
     let group = existing(ctx, name.key)?.groups.get(name.name).ok_or_else(|| name.not_in_stream())?;
     reply_each(out, group.consumers().iter(), |out, (name, consumer)| {
         out.map(4);
-        text_field(out, "name", name);
-        count_field(out, "pending", consumer.pending().len());
-        number_field(out, "idle", Some(now.saturating_sub(consumer.seen_time).max(0)));
-        number_field(out, "inactive", Some(consumer.active_time.map_or(-1, |time| now.saturating_sub(time))));
+        out.field("name").bulk(name);
+        out.field("pending").count(consumer.pending().len());
+        out.field("idle").integer(now.saturating_sub(consumer.seen_time).max(0));
+        out.field("inactive").integer(consumer.active_time.map_or(-1, |time| now.saturating_sub(time)));
     });
     Ok(())
 }
@@ -181,16 +166,13 @@ pub fn xpending(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
 
     let idle = |pending: &Pending| now.saturating_sub(pending.delivery.time).max(0);
     let within = pending_from(group, consumer.flatten(), start).take_while(|(id, _)| *id <= end);
-    reply_each(
-        out,
-        within.filter(|(_, pending)| idle(pending) >= min_idle).take(count),
-        |out, (id, pending)| {
-            out.array(4);
-            out.bulk(&*id.text());
-            out.bulk(&pending.owner);
-            out.integer(idle(pending));
-            out.integer(pending.delivery.count as i64);
-        },
-    );
+    let shown = within.filter(|(_, pending)| idle(pending) >= min_idle).take(count);
+    reply_each(out, shown, |out, (id, pending)| {
+        out.array(4);
+        out.bulk(&*id.text());
+        out.bulk(&pending.owner);
+        out.integer(idle(pending));
+        out.integer(pending.delivery.count as i64);
+    });
     Ok(())
 }

@@ -10,8 +10,9 @@ mod id;
 mod info;
 mod read;
 
-use super::help;
+use super::collection::{count_or_all, reply_each};
 use super::prelude::*;
+use crate::client::WaitFor;
 use crate::store::value::Stream;
 use crate::store::value::stream::{Entry, Group};
 
@@ -26,10 +27,10 @@ pub const COMMANDS: &[Row] = &[
     Row::new("xdel", -3, entries::xdel, "write fast", Keys::WRITE).doc("5.0.0", "Removes entries by ID."),
     Row::new("xsetid", -3, entries::xsetid, "write denyoom fast", Keys::WRITE).doc("5.0.0", "Sets a stream's last ID and counters."),
     Row::new("xlen", 2, entries::xlen, "readonly fast", Keys::INSPECT).doc("5.0.0", "Counts the entries."),
-    Row::new("xrange", -4, entries::xrange, "readonly", Keys::READ).doc("5.0.0", "Reads a range of entries, oldest first."),
-    Row::new("xrevrange", -4, entries::xrevrange, "readonly", Keys::READ).doc("5.0.0", "Reads a range of entries, newest first."),
-    Row::new("xread", -4, read::xread, "readonly blocking", READ_KEYS).doc("5.0.0", "Reads or waits for the entries after given IDs."),
-    Row::new("xreadgroup", -7, read::xreadgroup, "write blocking", READ_KEYS).doc("5.0.0", "Reads or waits for entries as a consumer of a group."),
+    Row::new("xrange", -4, with!(entries::range, false), "readonly", Keys::READ).doc("5.0.0", "Reads a range of entries, oldest first."),
+    Row::new("xrevrange", -4, with!(entries::range, true), "readonly", Keys::READ).doc("5.0.0", "Reads a range of entries, newest first."),
+    Row::new("xread", -4, with!(read::read, WaitFor::Stream), "readonly blocking", READ_KEYS).doc("5.0.0", "Reads or waits for the entries after given IDs."),
+    Row::new("xreadgroup", -7, with!(read::read, WaitFor::Group), "write blocking", READ_KEYS).doc("5.0.0", "Reads or waits for entries as a consumer of a group."),
     Row::new("xack", -4, group::xack, "write fast", Keys::WRITE).doc("5.0.0", "Marks pending entries as done."),
     Row::new("xpending", -3, info::xpending, "readonly", Keys::READ).doc("5.0.0", "Lists the entries delivered but not acknowledged."),
     Row::new("xclaim", -6, claim::xclaim, "write fast", Keys::WRITE).doc("5.0.0", "Gives pending entries to another consumer."),
@@ -56,18 +57,6 @@ fn reply_entry(out: &mut Reply, entry: Entry<'_>) {
         out.bulk(name);
         out.bulk(value);
     }
-}
-
-/// Replies with an array whose length is known only once `items` has run out.
-fn reply_each<T>(out: &mut Reply, items: impl Iterator<Item = T>, mut reply: impl FnMut(&mut Reply, T)) {
-    let header = out.defer();
-    let count = items.map(|item| reply(out, item)).count();
-    out.fill(header, |out| out.array(count));
-}
-
-/// A `COUNT` for which zero, or less, means no limit.
-fn count_or_all(count: i64) -> usize {
-    usize::try_from(count).ok().filter(|&count| count > 0).unwrap_or(usize::MAX)
 }
 
 /// A consumer group, by the names that a client gave.

@@ -214,7 +214,7 @@ fn reply_entry_or_gap(out: &mut Reply, id: StreamId, entry: Option<Entry<'_>>) {
     out.null_array();
 }
 
-fn read(ctx: &mut Ctx<'_>, args: Args<'_>, kind: WaitFor, out: &mut Reply) -> Outcome {
+pub fn read(ctx: &mut Ctx<'_>, args: Args<'_>, kind: WaitFor, out: &mut Reply) -> Outcome {
     let request = Request::parse(ctx, args, kind == WaitFor::Group)?;
     let (keys, words) = (&args[request.keys.clone()], args.from(request.keys.end));
     let positions = keys.iter().zip(words).map(|(key, word)| request.position(ctx, key, word));
@@ -239,12 +239,4 @@ fn read(ctx: &mut Ctx<'_>, args: Args<'_>, kind: WaitFor, out: &mut Reply) -> Ou
         }
     }
     Ok(())
-}
-
-pub fn xread(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    read(ctx, args, WaitFor::Stream, out)
-}
-
-pub fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>, out: &mut Reply) -> Outcome {
-    read(ctx, args, WaitFor::Group, out)
 }
