@@ -1,28 +1,10 @@
-//! `cjson`: its table and its settings. Each function has captured a table that holds the settings as numbers.
+//! `cjson`: its table, and the functions that change its settings.
 
-use super::{DEPTH_MAX, json_decode, json_encode};
+use super::json_setting::{DEFAULTS, Setting};
+use super::{json_decode, json_encode};
 use crate::script::lua::{Lua, Native, Raised, Returns, Value};
 
-#[derive(Clone, Copy)]
-pub enum Setting {
-    /// Whether an array with too many holes becomes an object rather than an error.
-    SparseConvert = 1,
-    SparseRatio,
-    SparseSafe,
-    EncodeDepth,
-    DecodeDepth,
-    Precision,
-    /// It has no effect on results.
-    KeepBuffer,
-    /// An index into `CHOICES`.
-    EncodeInvalid,
-    DecodeInvalid,
-}
-
-/// In the order of [`Setting`].
-const DEFAULTS: [i32; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
 const CHOICES: [&str; 3] = ["off", "on", "null"];
-const SETTINGS: i32 = Lua::captured(0);
 
 const NATIVES: &[(&str, Native)] = &[
     ("encode", json_encode::encode),
@@ -65,25 +47,6 @@ pub fn push_table(lua: Lua<'_>) {
         lua.set_field(name);
     }
     lua.replace(-2);
-}
-
-impl Setting {
-    pub fn get(self, lua: Lua<'_>) -> i32 {
-        lua.push_element(SETTINGS, self as i32);
-        let value = lua.number(-1).unwrap_or_default();
-        lua.pop(1);
-        value as i32
-    }
-
-    /// A depth setting, within what the thread's stack allows.
-    pub fn depth(self, lua: Lua<'_>) -> i32 {
-        self.get(lua).min(DEPTH_MAX)
-    }
-
-    fn set(self, lua: Lua<'_>, value: i32) {
-        lua.push_number(value);
-        lua.set_element(SETTINGS, self as i32);
-    }
 }
 
 fn expect_at_most(lua: Lua<'_>, arguments: i32) -> Result<(), Raised> {

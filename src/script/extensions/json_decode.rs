@@ -1,6 +1,6 @@
 //! `cjson.decode`. As in Redis, a zero byte ends the text, and `nan`, `inf` and `0x1f` are numbers by default.
 
-use super::json::Setting;
+use super::json_setting::Setting;
 use crate::script::lua::{Lua, Raised, Returns, TABLE_LEN_MAX};
 use crate::script::native::before_nul;
 

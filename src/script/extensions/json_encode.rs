@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::json::Setting;
+use super::json_setting::Setting;
 use crate::script::lua::{Lua, Raised, Returns, Value};
 
 pub fn encode(lua: Lua<'_>) -> Returns {

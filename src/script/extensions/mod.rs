@@ -4,6 +4,7 @@ mod bit;
 mod json;
 mod json_decode;
 mod json_encode;
+mod json_setting;
 mod msgpack;
 mod random;
 mod structs;
