@@ -1,12 +1,15 @@
 //! The `redis` table, which scripts also know as `server`.
 
+use smallvec::SmallVec;
+
 use super::convert::{push_error, push_reply};
 use super::lua::{Lua, Native, Raised, Returns, Value};
 use super::native::{Kept, before_nul};
-use super::sandbox::Purpose;
-use super::session::with_words;
-use crate::number::hexadecimal;
+use super::session::Function;
+use super::shebang::{BAD_NAME, ScriptFlags, is_valid_name};
+use crate::number::{format_f64, hexadecimal};
 use crate::order::REDIS_VERSION;
+use crate::request::Args;
 use crate::resp::Protocol;
 
 const LOG_LEVELS: &[(&str, i32)] =
@@ -50,11 +53,11 @@ pub fn push_basic_table(lua: Lua<'_>) {
     lua.set_field("REDIS_VERSION");
 }
 
-pub fn push_table(lua: Lua<'_>, purpose: Purpose) {
+pub fn push_table(lua: Lua<'_>, is_for_eval: bool) {
     push_basic_table(lua);
     set_constants(lua, DESTINATIONS);
     lua.set_natives(NATIVES);
-    if purpose == Purpose::Eval {
+    if is_for_eval {
         lua.set_natives(EVAL_NATIVES);
     }
 }
@@ -67,9 +70,30 @@ fn set_constants(lua: Lua<'_>, constants: &[(&str, i32)]) {
 }
 
 /// An error table with the code `ERR`, which is how this table's functions fail.
-pub fn refuse(lua: Lua<'_>, text: &str) -> Raised {
+fn refuse(lua: Lua<'_>, text: &str) -> Raised {
     push_error(lua, format!("ERR {text}").as_bytes());
     Raised
+}
+
+/// Calls `run` with the arguments of a native as the words of a command.
+fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R, Raised> {
+    let mut words = SmallVec::<[_; 16]>::new();
+    for position in 1..=lua.top() {
+        words.extend(match lua.get(position) {
+            Value::String(word) => Some(word),
+            Value::Number(number) => {
+                // Lua's own conversion keeps only 14 digits. Adding zero drops the sign of -0.
+                lua.push_string(&*format_f64(number + 0.0));
+                lua.replace(position);
+                lua.text(position)
+            }
+            _ => return Err(refuse(lua, "Lua redis lib command arguments must be strings or integers")),
+        });
+    }
+    if words.is_empty() {
+        return Err(refuse(lua, "Please specify at least one argument for this redis lib call"));
+    }
+    Ok(run(Args(&words.iter().map(|word| &word[..]).collect::<SmallVec<[_; 16]>>())))
 }
 
 fn call(lua: Lua<'_>) -> Returns {
@@ -172,4 +196,108 @@ fn log(lua: Lua<'_>) -> Returns {
         _ => return Err(refuse(lua, "Invalid log level.")),
     }
     Ok(0)
+}
+
+/// `redis.register_function(name, callback)`, or the same and more as the fields of one table.
+/// It has captured the name of its table, which errors repeat.
+pub fn register_function(lua: Lua<'_>) -> Returns {
+    let complain = |problem: &str| {
+        let table = lua.text(Lua::captured(0));
+        refuse(lua, &problem.replace("redis", &String::from_utf8_lossy(table.as_deref().unwrap_or_default())))
+    };
+    if lua.with_session(|session| session.registered().is_none()) {
+        return Err(complain("redis.register_function can only be called on FUNCTION LOAD command"));
+    }
+    let described = match lua.top() {
+        1 => read_named(lua),
+        2 => read_positional(lua),
+        _ => Err("wrong number of arguments to redis.register_function"),
+    };
+    let registered = described.and_then(|function| {
+        lua.with_session(|session| {
+            let Some(functions) = session.registered() else { return Ok(0) };
+            if !is_valid_name(&function.name) {
+                return Err(BAD_NAME);
+            }
+            if functions.iter().any(|other| other.name == function.name) {
+                return Err("Function already exists in the library");
+            }
+            functions.push(Function { code: lua.keep(), ..function });
+            Ok(0)
+        })
+    });
+    registered.map_err(complain)
+}
+
+/// The readers leave the callback on top of the stack, and `code` to be filled in.
+fn read_positional(lua: Lua<'_>) -> Result<Function, &'static str> {
+    let name = lua.text(1).ok_or("first argument to redis.register_function must be a string")?;
+    if lua.get(2) != Value::Function {
+        return Err("second argument to redis.register_function must be a function");
+    }
+    Ok(Function { name: name.to_vec(), description: None, flags: ScriptFlags::empty(), code: 0 })
+}
+
+fn read_named(lua: Lua<'_>) -> Result<Function, &'static str> {
+    const CALLBACK: i32 = 2;
+    if lua.get(1) != Value::Table {
+        return Err(
+            "calling redis.register_function with a single argument is only applicable to Lua table \
+                    (representing named arguments).",
+        );
+    }
+    let (mut name, mut description, mut flags) = (None, None, ScriptFlags::empty());
+    lua.set_top(CALLBACK);
+    lua.push_nil();
+    while lua.next(1) {
+        let key = match lua.get(-2) {
+            Value::String(key) => key.to_ascii_lowercase(),
+            Value::Number(_) => Vec::new(),
+            _ => return Err("named argument key given to redis.register_function is not a string"),
+        };
+        let text = |problem| lua.text(-1).map(|text| text.to_vec()).ok_or(problem).map(Some);
+        match &key[..] {
+            b"function_name" => {
+                name = text("function_name argument given to redis.register_function must be a string")?
+            }
+            b"description" => {
+                description = text("description argument given to redis.register_function must be a string")?
+            }
+            b"flags" => flags = read_flags(lua)?,
+            b"callback" if lua.get(-1) == Value::Function => {
+                lua.push_copy(-1);
+                lua.replace(CALLBACK);
+            }
+            b"callback" => {
+                return Err("callback argument given to redis.register_function must be a function");
+            }
+            _ => return Err("unknown argument given to redis.register_function"),
+        }
+        lua.pop(1);
+    }
+    let name = name.ok_or("redis.register_function must get a function name argument")?;
+    if lua.get(CALLBACK) != Value::Function {
+        return Err("redis.register_function must get a callback argument");
+    }
+    Ok(Function { name, description, flags, code: 0 })
+}
+
+fn read_flags(lua: Lua<'_>) -> Result<ScriptFlags, &'static str> {
+    if lua.get(-1) != Value::Table {
+        return Err("flags argument to redis.register_function must be a table representing function flags");
+    }
+    let mut flags = ScriptFlags::empty();
+    for position in 1.. {
+        lua.push_element(-1, position);
+        if lua.get(-1).is_missing() {
+            break;
+        }
+        flags |= lua
+            .text(-1)
+            .and_then(|name| ScriptFlags::named(&name.to_ascii_lowercase()))
+            .ok_or("unknown flag given")?;
+        lua.pop(1);
+    }
+    lua.pop(1);
+    Ok(flags)
 }

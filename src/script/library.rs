@@ -7,22 +7,12 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::api::refuse;
-use super::lua::{Lua, REGISTRY, Raised, Returns, Value};
+use super::lua::{REGISTRY, Raised};
 use super::native::Kept;
 use super::sandbox::{Purpose, Sandbox};
-use super::session::{Job, Session, describe_error};
-use super::shebang::{BAD_NAME, ScriptFlags, is_valid_name, parse_library};
+use super::session::{Function, Job, Session, describe_error};
+use super::shebang::parse_library;
 use crate::command::prelude::*;
-
-#[derive(Clone)]
-pub struct Function {
-    pub name: Vec<u8>,
-    pub description: Option<Vec<u8>>,
-    pub flags: ScriptFlags,
-    /// Where the registry keeps its callback.
-    pub code: i32,
-}
 
 pub struct Library {
     pub source: Arc<[u8]>,
@@ -137,108 +127,4 @@ impl Libraries {
         }
         Ok(())
     }
-}
-
-/// `redis.register_function(name, callback)`, or the same and more as the fields of one table.
-/// It has captured the name of its table, which errors repeat.
-pub fn register_function(lua: Lua<'_>) -> Returns {
-    let complain = |problem: &str| {
-        let table = lua.text(Lua::captured(0));
-        refuse(lua, &problem.replace("redis", &String::from_utf8_lossy(table.as_deref().unwrap_or_default())))
-    };
-    if lua.with_session(|session| session.registered().is_none()) {
-        return Err(complain("redis.register_function can only be called on FUNCTION LOAD command"));
-    }
-    let described = match lua.top() {
-        1 => read_named(lua),
-        2 => read_positional(lua),
-        _ => Err("wrong number of arguments to redis.register_function"),
-    };
-    let registered = described.and_then(|function| {
-        lua.with_session(|session| {
-            let Some(functions) = session.registered() else { return Ok(0) };
-            if !is_valid_name(&function.name) {
-                return Err(BAD_NAME);
-            }
-            if functions.iter().any(|other| other.name == function.name) {
-                return Err("Function already exists in the library");
-            }
-            functions.push(Function { code: lua.keep(), ..function });
-            Ok(0)
-        })
-    });
-    registered.map_err(complain)
-}
-
-/// The readers leave the callback on top of the stack, and `code` to be filled in.
-fn read_positional(lua: Lua<'_>) -> Result<Function, &'static str> {
-    let name = lua.text(1).ok_or("first argument to redis.register_function must be a string")?;
-    if lua.get(2) != Value::Function {
-        return Err("second argument to redis.register_function must be a function");
-    }
-    Ok(Function { name: name.to_vec(), description: None, flags: ScriptFlags::empty(), code: 0 })
-}
-
-fn read_named(lua: Lua<'_>) -> Result<Function, &'static str> {
-    const CALLBACK: i32 = 2;
-    if lua.get(1) != Value::Table {
-        return Err(
-            "calling redis.register_function with a single argument is only applicable to Lua table \
-                    (representing named arguments).",
-        );
-    }
-    let (mut name, mut description, mut flags) = (None, None, ScriptFlags::empty());
-    lua.set_top(CALLBACK);
-    lua.push_nil();
-    while lua.next(1) {
-        let key = match lua.get(-2) {
-            Value::String(key) => key.to_ascii_lowercase(),
-            Value::Number(_) => Vec::new(),
-            _ => return Err("named argument key given to redis.register_function is not a string"),
-        };
-        let text = |problem| lua.text(-1).map(|text| text.to_vec()).ok_or(problem).map(Some);
-        match &key[..] {
-            b"function_name" => {
-                name = text("function_name argument given to redis.register_function must be a string")?
-            }
-            b"description" => {
-                description = text("description argument given to redis.register_function must be a string")?
-            }
-            b"flags" => flags = read_flags(lua)?,
-            b"callback" if lua.get(-1) == Value::Function => {
-                lua.push_copy(-1);
-                lua.replace(CALLBACK);
-            }
-            b"callback" => {
-                return Err("callback argument given to redis.register_function must be a function");
-            }
-            _ => return Err("unknown argument given to redis.register_function"),
-        }
-        lua.pop(1);
-    }
-    let name = name.ok_or("redis.register_function must get a function name argument")?;
-    if lua.get(CALLBACK) != Value::Function {
-        return Err("redis.register_function must get a callback argument");
-    }
-    Ok(Function { name, description, flags, code: 0 })
-}
-
-fn read_flags(lua: Lua<'_>) -> Result<ScriptFlags, &'static str> {
-    if lua.get(-1) != Value::Table {
-        return Err("flags argument to redis.register_function must be a table representing function flags");
-    }
-    let mut flags = ScriptFlags::empty();
-    for position in 1.. {
-        lua.push_element(-1, position);
-        if lua.get(-1).is_missing() {
-            break;
-        }
-        flags |= lua
-            .text(-1)
-            .and_then(|name| ScriptFlags::named(&name.to_ascii_lowercase()))
-            .ok_or("unknown flag given")?;
-        lua.pop(1);
-    }
-    lua.pop(1);
-    Ok(flags)
 }

@@ -8,7 +8,7 @@ use std::ffi::{CStr, CString};
 
 use super::lua::{GLOBALS, Lua, Native, Raised, Returns, State, Value};
 use super::native::{Kept, before_nul, truncate};
-use super::{api, extensions, library, session};
+use super::{api, extensions, session};
 use crate::request::CommandError;
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
@@ -79,7 +79,7 @@ impl Sandbox {
         restrict_standard_libraries(lua);
         extensions::add_all(lua);
         for name in API_NAMES {
-            api::push_table(lua, purpose);
+            api::push_table(lua, purpose == Purpose::Eval);
             freeze(lua);
             lua.set_field(name);
         }
@@ -103,7 +103,7 @@ impl Sandbox {
             for name in API_NAMES {
                 api::push_basic_table(lua);
                 lua.push_string(name);
-                lua.push_closure(library::register_function, 1);
+                lua.push_closure(api::register_function, 1);
                 lua.set_field("register_function");
                 refuse_unknown_names(lua);
                 freeze(lua);
@@ -222,18 +222,20 @@ fn freeze(lua: Lua<'_>) {
     // What `getmetatable` shows is an empty table, itself read-only and its own metatable.
     lua.push_table(0, 0);
     stand_in(lua);
-    lua.push_metatable(-1);
-    lua.push_copy(-2);
-    lua.set_field("__metatable");
-    lua.pop(1);
+    show_as_metatable(lua, -1);
 
     lua.insert(-2);
     stand_in(lua);
+    show_as_metatable(lua, -2);
+    lua.replace(-2);
+}
+
+/// Has `getmetatable` of the table on top give the value at `shown`, a negative index.
+fn show_as_metatable(lua: Lua<'_>, shown: i32) {
     lua.push_metatable(-1);
-    lua.push_copy(-3);
+    lua.push_copy(shown - 1);
     lua.set_field("__metatable");
     lua.pop(1);
-    lua.replace(-2);
 }
 
 fn stand_in(lua: Lua<'_>) {

@@ -3,17 +3,13 @@
 //! A short run touches nothing shared. A long one announces itself, so that it can be killed until it first
 //! writes; past `busy-reply-threshold` it also gives its core turns, in which other clients are told `-BUSY`.
 
-use smallvec::SmallVec;
-
 use super::convert::{self, ResultWriter};
-use super::library::Function;
 use super::lua::{Lua, REGISTRY, Raised, Returns, Value};
 use super::native::{Kept, before_nul};
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use super::state::{HasScripts, LongScript, SCRIPT_FAILED};
 use crate::command::prelude::*;
-use crate::number::format_f64;
 use crate::request::Flags;
 use crate::status::{BusyWith, PRIMARY_IS_DOWN};
 
@@ -38,6 +34,15 @@ pub struct Call<'a> {
     pub kind: BusyWith,
     pub args: Args<'a>,
     pub key_count: usize,
+}
+
+#[derive(Clone)]
+pub struct Function {
+    pub name: Vec<u8>,
+    pub description: Option<Vec<u8>>,
+    pub flags: ScriptFlags,
+    /// Where the registry keeps its callback.
+    pub code: i32,
 }
 
 pub enum Job<'a> {
@@ -240,31 +245,6 @@ pub fn describe_error(lua: Lua<'_>) -> (Vec<u8>, bool) {
     }
 }
 
-/// Calls `run` with the arguments of a native as the words of a command.
-pub fn with_words<R>(lua: Lua<'_>, run: impl FnOnce(Args<'_>) -> R) -> Result<R, Raised> {
-    let refuse = |line: &str| {
-        convert::push_error(lua, line.as_bytes());
-        Err(Raised)
-    };
-    let mut words = SmallVec::<[_; 16]>::new();
-    for position in 1..=lua.top() {
-        words.extend(match lua.get(position) {
-            Value::String(word) => Some(word),
-            Value::Number(number) => {
-                // Lua's own conversion keeps only 14 digits. Adding zero drops the sign of -0.
-                lua.push_string(&*format_f64(number + 0.0));
-                lua.replace(position);
-                lua.text(position)
-            }
-            _ => return refuse("ERR Lua redis lib command arguments must be strings or integers"),
-        });
-    }
-    if words.is_empty() {
-        return refuse("ERR Please specify at least one argument for this redis lib call");
-    }
-    Ok(run(Args(&words.iter().map(|word| &word[..]).collect::<SmallVec<[_; 16]>>())))
-}
-
 fn is_stale(ctx: &Ctx<'_>) -> bool {
     ctx.engine.status.refuses_stale_reads(ctx.config()) && !ctx.is_replaying()
 }
@@ -306,9 +286,7 @@ fn admit_declared(ctx: &Ctx<'_>, flags: ScriptFlags) -> Outcome {
 pub fn run(ctx: &mut Ctx<'_>, sandbox: &mut Sandbox, call: Call<'_>, out: &mut Reply) -> Outcome {
     match call.flags {
         Some(flags) => admit_declared(ctx, flags)?,
-        None if is_stale(ctx) => {
-            return Err(CommandError::line(PRIMARY_IS_DOWN));
-        }
+        None if is_stale(ctx) => return Err(CommandError::line(PRIMARY_IS_DOWN)),
         None => {}
     }
     let (lua, flags) = (sandbox.state.lua(), call.flags.unwrap_or_default());
