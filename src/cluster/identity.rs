@@ -55,11 +55,7 @@ fn read(engine: &Engine, path: &Path) -> Result<Option<String>, String> {
 fn write(engine: &Engine, path: &Path, id: &str) -> io::Result<()> {
     let (disk, temporary) = (Disk::Blocking(engine.files.clone()), path.with_added_extension("tmp"));
     let text = super::topology::node_line(id, ":0@0") + "vars currentEpoch 0 lastVoteEpoch 0\n";
-    let replace = async {
-        disk.close(disk.create_synced(&temporary, text.into()).await?).await;
-        disk.publish(&temporary, path).await
-    };
-    block_on(replace, || {})
+    block_on(disk.replace(path, &temporary, text.into()), || {})
 }
 
 fn read_or_create(engine: &Engine, path: &Path) -> Result<String, String> {

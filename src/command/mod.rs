@@ -39,11 +39,3 @@ pub mod prelude {
     pub use crate::request::{Access, Args, Command, CommandError, Keys, Outcome};
     pub use crate::resp::Reply;
 }
-
-impl crate::resp::Reply {
-    /// Writes a name in a map. Its value must follow: `out.field("length").count(len)`.
-    pub fn field(&mut self, name: impl AsRef<[u8]>) -> &mut Self {
-        self.bulk(name);
-        self
-    }
-}

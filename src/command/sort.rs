@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::collection::store_result;
 use super::prelude::*;
 use crate::number::parse_f64;
+use crate::resp::before_nul;
 use crate::store::Entry;
 use crate::store::value::{End, Hash, List, Member, Typed, Value};
 
@@ -145,7 +146,7 @@ impl<'a> Options<'a> {
 
 fn parse_weight(text: &[u8]) -> Result<f64, CommandError> {
     // Redis reads it as a C string.
-    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+    let text = before_nul(text);
     let weight = if text.is_empty() { Some(0.0) } else { parse_f64(text.trim_ascii_start()) };
     // Adding zero turns -0 into 0, so that the two tie.
     weight

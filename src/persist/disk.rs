@@ -297,6 +297,12 @@ impl Disk {
         self.sync_directory(parent(to)).await
     }
 
+    /// Replaces a small file durably, by way of `temporary`.
+    pub async fn replace(&self, path: &Path, temporary: &Path, contents: Vec<u8>) -> io::Result<()> {
+        self.close(self.create_synced(temporary, contents).await?).await;
+        self.publish(temporary, path).await
+    }
+
     /// Makes sure that a directory exists, durably.
     pub async fn make_directory(&self, path: &Path) -> io::Result<()> {
         match self.run(DiskOp::MakeDirectory { path: path.into() }).await {

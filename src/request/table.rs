@@ -5,6 +5,7 @@ use std::ops::Deref;
 use super::args::Args;
 use super::command::Command;
 use super::error::CommandError;
+use crate::resp::before_nul;
 
 /// Several times the number of commands, so that a search rarely takes a second step.
 const INDEX_SLOTS: usize = 2048;
@@ -108,7 +109,7 @@ const QUOTED_BYTES_MAX: usize = 128;
 pub type Refusal = (Option<&'static Command>, CommandError);
 
 fn clipped(word: &[u8], limit: usize) -> &[u8] {
-    &word[..memchr::memchr(0, word).unwrap_or(word.len()).min(limit)]
+    before_nul(&word[..word.len().min(limit)])
 }
 
 #[cold]

@@ -152,6 +152,12 @@ impl Reply {
         items.for_each(|item| self.bulk(item));
     }
 
+    /// Writes a name in a map. Its value must follow: `out.field("length").count(len)`.
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> &mut Self {
+        self.bulk(name);
+        self
+    }
+
     /// Text for people, as `INFO` gives.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
         let text = text.as_ref();

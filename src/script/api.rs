@@ -4,13 +4,13 @@ use smallvec::SmallVec;
 
 use super::convert::{push_error, push_reply};
 use super::lua::{Lua, Native, Raised, Returns, Value};
-use super::native::{Kept, before_nul};
+use super::native::Kept;
 use super::session::Function;
 use super::shebang::{BAD_NAME, ScriptFlags, is_valid_name};
 use crate::number::{format_f64, hexadecimal};
 use crate::order::REDIS_VERSION;
 use crate::request::Args;
-use crate::resp::Protocol;
+use crate::resp::{Protocol, before_nul};
 
 const LOG_LEVELS: &[(&str, i32)] =
     &[("LOG_DEBUG", 0), ("LOG_VERBOSE", 1), ("LOG_NOTICE", 2), ("LOG_WARNING", 3)];

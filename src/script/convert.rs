@@ -1,9 +1,9 @@
 //! Replies to Lua values and back, by Redis's rules.
 
 use super::lua::{Lua, TABLE_LEN_MAX, Value};
-use super::native::{Kept, before_nul, truncate};
+use super::native::{Kept, truncate};
 use crate::number::{parse_f64, parse_i64};
-use crate::resp::{Protocol, Reply};
+use crate::resp::{Protocol, Reply, before_nul};
 use crate::stats::Stats;
 
 /// Marks an error that the statistics have already seen. Redis has the same field.

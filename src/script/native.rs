@@ -64,11 +64,6 @@ pub fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
 
-/// Text as C sees it: up to the first zero byte.
-pub fn before_nul(text: &[u8]) -> &[u8] {
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
-}
-
 impl<'a> Lua<'a> {
     /// Fills the elements that [`Kept`] names, the tables with empty ones.
     pub fn prepare_registry(self) {

@@ -7,9 +7,10 @@
 use std::ffi::{CStr, CString};
 
 use super::lua::{GLOBALS, Lua, Native, Raised, Returns, State, Value};
-use super::native::{Kept, before_nul, truncate};
+use super::native::{Kept, truncate};
 use super::{api, extensions, session};
 use crate::request::CommandError;
+use crate::resp::before_nul;
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
 /// Lua's matcher recurses for each repetition and capture, with no limit of its own.

@@ -5,12 +5,13 @@
 
 use super::convert::{self, ResultWriter};
 use super::lua::{Lua, REGISTRY, Raised, Returns, Value};
-use super::native::{Kept, before_nul};
+use super::native::Kept;
 use super::sandbox::Sandbox;
 use super::shebang::ScriptFlags;
 use super::state::{HasScripts, LongScript, SCRIPT_FAILED};
 use crate::command::prelude::*;
 use crate::request::Flags;
+use crate::resp::before_nul;
 use crate::status::{BusyWith, PRIMARY_IS_DOWN};
 
 /// Lua instructions between looks at the clock: about half a millisecond.

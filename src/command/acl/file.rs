@@ -148,11 +148,7 @@ fn write_users(engine: &Engine, path: &Path) -> Outcome {
         path.with_added_extension(format!("tmp-{}", std::process::id())),
     );
     let text = engine.acl.users().iter().flat_map(|user| [user.describe(), b"\n".into()].concat()).collect();
-    let replace = async {
-        disk.close(disk.create_synced(&temporary, text).await?).await;
-        disk.publish(&temporary, path).await
-    };
-    if let Err(error) = block_on(replace, || {}) {
+    if let Err(error) = block_on(disk.replace(path, &temporary, text), || {}) {
         tracing::warn!("Cannot write {}: {}", path.display(), system_reason(&error));
         block_on(disk.remove(&temporary), || {});
         return Err(CommandError::Message(

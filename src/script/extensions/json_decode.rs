@@ -1,8 +1,8 @@
 //! `cjson.decode`. As in Redis, a zero byte ends the text, and `nan`, `inf` and `0x1f` are numbers by default.
 
 use super::json_setting::Setting;
+use crate::resp::before_nul;
 use crate::script::lua::{Lua, Raised, Returns, TABLE_LEN_MAX};
-use crate::script::native::before_nul;
 
 pub fn decode(lua: Lua<'_>) -> Returns {
     lua.require(lua.top() == 1, 1, "expected 1 argument")?;

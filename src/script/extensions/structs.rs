@@ -1,7 +1,8 @@
 //! `struct`: packs values by a format such as `>I2c0`, with the sizes of a 64-bit C.
 
+use crate::resp::before_nul;
 use crate::script::lua::{Lua, Native, Raised, Returns};
-use crate::script::native::{before_nul, truncate};
+use crate::script::native::truncate;
 
 pub const NATIVES: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];
 
