@@ -143,7 +143,7 @@ settings! {
     pin_cores: Pinning = "pin-cores", OneOf, "auto", Immutable;
     /// Microseconds that a core keeps polling after its last event, before it sleeps.
     busy_poll_micros: u64 = "busy-poll-micros", Integer(0, 1_000_000), "0", Live;
-    /// Most pipelined commands that share a ticket, a log frame and a prefetch.
+    /// The most commands of one pipeline that run together as a single step.
     pipeline_batch_size: usize = "pipeline-batch-size", Integer(1, 1024), "64", Live;
     /// Kernel interface for I/O; auto falls back to epoll where io_uring is denied.
     io_backend: IoBackend = "io-backend", OneOf, "auto", Immutable;

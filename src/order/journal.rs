@@ -9,7 +9,7 @@ use crate::request::{Plan, ShardSet};
 use crate::time::Moment;
 
 /// What one ticket did, and its place in the order. Only a commit makes one.
-#[expect(clippy::manual_non_exhaustive, reason = "it is this crate that must not make one")]
+#[allow(clippy::manual_non_exhaustive, reason = "it is this crate that must not make one")]
 pub struct Record<'a> {
     pub sequence: Option<u64>,
     /// Its place in the replication stream.

@@ -29,7 +29,9 @@ mod watermark;
 pub use batch::Batch;
 pub use context::{Ctx, Event, Functions, Host, Row, Run, Ttl};
 pub use effects::Effects;
-pub use engine::{BlockingJob, COORDINATING_CORE, CoreShared, Engine, Feature, REDIS_VERSION, Witness};
+#[cfg(feature = "unstable-internals")]
+pub use engine::Witness;
+pub use engine::{BlockingJob, COORDINATING_CORE, CoreShared, Engine, Feature, REDIS_VERSION};
 pub use inbox::run_inbox;
 pub use journal::{Journal, Record, Unrecorded};
 pub use poster::{Collector, FinishedRun, Poster, Posting, may_post};

@@ -22,6 +22,7 @@ mod state;
 pub mod wait;
 mod wire;
 
+#[cfg(feature = "unstable-internals")]
 pub use feed::EARLY_BYTES_MAX;
 pub use full_sync::{FullSyncs, begin_resync, discard, resync, wait_for_replicas};
 pub use links::{Links, tend_feed};

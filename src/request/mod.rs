@@ -16,4 +16,6 @@ pub use denial::{Denial, Reason};
 pub use error::CommandError;
 pub use plan::{Place, Plan, ShardSet};
 pub use renaming::{is_absent_command, is_hidden};
-pub use table::{Refusal, Table, find_subcommand};
+#[cfg(feature = "unstable-internals")]
+pub use table::find_subcommand;
+pub use table::{Refusal, Table};

@@ -18,5 +18,7 @@ mod sending;
 mod state;
 mod turn;
 
-pub use assembly::{COMMANDS, new_engine};
+#[cfg(feature = "unstable-internals")]
+pub use assembly::COMMANDS;
+pub use assembly::new_engine;
 pub use turn::Worker;
