@@ -59,6 +59,8 @@ pub struct Life<'a> {
     started_from: usize,
     errors_before: u64,
     is_ready: bool,
+    /// The model needs every reply, so the process crashes once a client has been cut off.
+    has_lost_client: bool,
     healthy_since: i64,
 }
 
@@ -76,6 +78,7 @@ impl<'a> Life<'a> {
             sending: Vec::new(),
             cut: (0, 0..=0),
             is_ready: false,
+            has_lost_client: false,
         }
     }
 
@@ -166,7 +169,7 @@ impl<'a> Life<'a> {
     }
 
     fn has_ended(&self) -> bool {
-        self.machine.engine.durability().ending().is_some()
+        self.has_lost_client || self.machine.engine.durability().ending().is_some()
     }
 
     fn step(&mut self, step: Step) -> Result<(), Violation> {
@@ -238,6 +241,14 @@ impl<'a> Life<'a> {
         for output in std::mem::take(&mut self.machine.cores[core].1.outputs) {
             match output {
                 Output::Ran(run) => self.clients.run(&run, &mut self.world.promises)?,
+                // A log that stops after a failure leaves writes that can be neither acknowledged nor refused.
+                Output::Closed(client) => {
+                    assert!(
+                        self.errors() > self.errors_before,
+                        "client {client} gave no cause to be cut off"
+                    );
+                    self.has_lost_client = true;
+                }
                 Output::Send(client, token, bytes) => {
                     self.clients.receive((client, &bytes), now, is_faulty, &mut self.world.promises)?;
                     self.sending.push((core, token, bytes));

@@ -27,6 +27,7 @@ pub struct Run {
 
 pub enum Output {
     Ran(Run),
+    Closed(usize),
     Send(usize, Token, Vec<u8>),
     Disk(DiskUser, DiskOp),
 }
@@ -71,7 +72,7 @@ impl Io for Port {
     }
 
     fn close(&mut self, token: Token) {
-        panic!("client {} gave no cause to be cut off", self.clients[&token]);
+        self.outputs.push(Output::Closed(self.clients[&token]));
     }
 
     fn disk(&mut self, user: DiskUser, op: DiskOp) {
