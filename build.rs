@@ -1,4 +1,4 @@
-//! Has the linker send Lua's calls for new strings to `src/command/script/strings.rs`, which says why.
+//! Has the linker send Lua's calls for new strings to `src/script/strings.rs`, which says why.
 
 fn main() {
     println!("cargo::rustc-link-arg=-Wl,--wrap=luaS_newlstr");

@@ -68,8 +68,8 @@ fn main() {
         row(&title, &widths, |threads| requests::run(threads, pipeline, &settings).per_second / MILLION);
     }
     heading("Millions of passes a second, by all threads", &widths);
-    row("latch and quick ticket", &widths, |threads| sections::tickets(threads, false) / MILLION);
-    row("latch and numbered ticket", &widths, |threads| sections::tickets(threads, true) / MILLION);
+    row("empty transaction", &widths, |threads| sections::tickets(threads, false) / MILLION);
+    row("empty transaction, numbered", &widths, |threads| sections::tickets(threads, true) / MILLION);
     row("watermark update, 64 cores", &widths, |threads| sections::watermarks(threads) / MILLION);
     row("shared count of memory", &widths, |threads| sections::memory_reports(threads) / MILLION);
     let widths = [&widths[..], &[MANY_THREADS]].concat();
