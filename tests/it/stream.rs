@@ -139,3 +139,14 @@ fn the_log_restores_generated_ids_trims_and_deliveries() {
     let restarted = server.kill().with("stream-node-max-entries", 100).start();
     assert_eq!(state(&mut restarted.client()), before);
 }
+
+#[test]
+fn a_count_of_entries_read_that_overflows_is_unknown() {
+    let server = Server::holdfast().start();
+    let mut db = server.client();
+    db.expect("XGROUP CREATE s g 0 MKSTREAM ENTRIESREAD 9223372036854775807", "+OK");
+    db.expect("XADD s 1-1 f v", "'1-1'");
+    db.expect("XREADGROUP GROUP g ann STREAMS s >", "[['s', [['1-1', ['f', 'v']]]]]");
+    let group = "'name', 'g', 'consumers', :1, 'pending', :1, 'last-delivered-id', '1-1'";
+    db.expect("XINFO GROUPS s", &format!("[[{group}, 'entries-read', nil, 'lag', :0]]"));
+}

@@ -244,7 +244,8 @@ impl Stream {
     /// A group's count of entries read once it has read `id` too.
     pub fn count_read(&self, entries_read: Option<u64>, id: StreamId) -> Option<u64> {
         let counted = entries_read.filter(|_| !self.has_gap_from(id)).map(|count| count.saturating_add(1));
-        counted.or_else(|| self.entries_added_through(id))
+        // The log cannot give a higher count, so it would be unknown after a replay.
+        counted.or_else(|| self.entries_added_through(id)).filter(|&count| i64::try_from(count).is_ok())
     }
 
     /// How many entries `group` has yet to read, if that is known.
